@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +29,7 @@ def apply(fun: Callable[..., PyTree], batch: tuple[PyTree, ...], width: int) -> 
     """`jax.vmap(fun)(*batch)`."""
     leaves = jax.tree.leaves(batch)
     size = len(leaves[0])
-    on_lanes = _on_lanes(fun, instance_of(batch))
+    on_lanes, _ = _on_lanes(fun, instance_of(batch))
 
     def chunk(ids: Array) -> PyTree:
         results = on_lanes(_load(batch, ids), ids < size)
@@ -38,6 +38,20 @@ def apply(fun: Callable[..., PyTree], batch: tuple[PyTree, ...], width: int) -> 
     padded = size + -size % width
     results = lax.map(chunk, jnp.arange(padded, dtype=jnp.int32).reshape(-1, width))
     return jax.tree.map(lambda a: a.reshape(padded, *a.shape[2:])[:size], results)
+
+
+class _Queue(NamedTuple):
+    """What is left to do.
+
+    Attributes:
+        started: How many instances have had their first turn.
+        ids: The slow instances that wait for another, one to a lane from the first lane on.
+        packed: Their carries.
+    """
+
+    started: Array
+    ids: Array
+    packed: list[Array]
 
 
 def iterate(
@@ -50,11 +64,14 @@ def iterate(
 ) -> PyTree:
     """For each instance of `data`: start, advance while running, and conclude.
 
-    Instances wait in a queue. A set of lanes runs until few of them are left, and those few go to
-    the back of the queue, where slow instances meet and share lanes. So none holds up the others.
+    A set of lanes runs until few of them are left. Those few wait until they fill a set of their
+    own, so no instance holds up the others. The data is loaded once for each such turn.
     """
-    size = len(jax.tree.leaves(data)[0])
-    packing = _Packing(jax.eval_shape(start, instance_of(data)))
+    size, instance = len(jax.tree.leaves(data)[0]), instance_of(data)
+    packing = _Packing(jax.eval_shape(start, instance))
+    lanes = np.arange(width, dtype=np.int32)
+    # Leaving earlier keeps the lanes fuller, but loads them more often.
+    few, nearly_all = width // 4, width - width // 8
 
     def begin(data: PyTree) -> tuple[list[Array], Array]:
         carry = start(data)
@@ -65,31 +82,62 @@ def iterate(
         new = jax.tree.map(lambda a, b: jnp.where(live, a, b), advance(data, old), old)
         return packing.pack(new), live & running(data, new)
 
-    store, wanted = apply(begin, (data,), width)
-    step_on_lanes = _on_lanes(step, instance_of((data, store, wanted)))
+    def end(data: PyTree, packed: list[Array]) -> PyTree:
+        return conclude(data, packing.unpack(packed))
 
-    def visit(waiting: tuple[list[Array], Array, Array, Array]) -> Any:
-        store, queue, head, count = waiting
-        offsets = jnp.arange(width, dtype=jnp.int32)
-        ids = jnp.where(offsets < count, queue[(head + offsets) % size], size)
-        own, packed, live = _load((data, store, wanted), ids)
-        count = jnp.maximum(count - width, 0)
-        # Leaving earlier keeps the lanes fuller, but loads and stores them more often.
-        few = jnp.where(count > 0, width // 4, 0)
-        packed, live = lax.while_loop(
-            lambda c: _more_than(few, c[1]),
-            lambda c: step_on_lanes((own, *c), c[1]),
-            (packed, live & (ids < size)),
+    begin_on_lanes, (vectors, flag) = _on_lanes(begin, (instance,))
+    step_on_lanes, _ = _on_lanes(step, (instance, vectors, flag))
+    end_on_lanes, result = _on_lanes(end, (instance, vectors))
+
+    def turn(queue: _Queue) -> tuple[_Queue, tuple[Array, PyTree]]:
+        waiting = jnp.sum(queue.ids < size, dtype=jnp.int32)
+        fresh = (queue.started < size) & (waiting < nearly_all)
+        ids = jnp.where(fresh, queue.started + lanes, queue.ids)
+        started, waiting = queue.started + width * fresh, waiting * fresh
+        own, present = _load(data, ids), ids < size
+        packed, live = lax.cond(
+            fresh, lambda: begin_on_lanes((own,), present), lambda: (queue.packed, present)
         )
-        store = [a.at[ids].set(b.T, mode="drop") for a, b in zip(store, packed, strict=True)]
-        head = (head + width) % size
-        ranks = jnp.sum(live & (offsets < offsets[:, None]), axis=1, dtype=jnp.int32)
-        queue = queue.at[jnp.where(live, (head + count + ranks) % size, size)].set(ids, mode="drop")
-        return store, queue, head, count + jnp.sum(live, dtype=jnp.int32)
+        room = jnp.where((started < size) | (waiting > 0), jnp.minimum(few, width - waiting), 0)
+        packed, live = lax.while_loop(
+            lambda c: _more_than(room, c[1]),
+            lambda c: step_on_lanes((own, *c), c[1]),
+            (packed, live & present),
+        )
+        places = waiting + jnp.sum(live & (lanes < lanes[:, None]), axis=1, dtype=jnp.int32)
+        origins = jnp.min(jnp.where(live & (places == lanes[:, None]), lanes, width), axis=1)
 
-    first = (store, jnp.arange(size, dtype=jnp.int32), jnp.int32(0), jnp.int32(size))
-    store = lax.while_loop(lambda waiting: waiting[3] > 0, visit, first)[0]
-    return apply(lambda data, packed: conclude(data, packing.unpack(packed)), (data, store), width)
+        def join(old: Array, new: Array) -> Array:
+            return jnp.where(lanes < waiting, old, jnp.take(new, origins, axis=-1, mode="clip"))
+
+        queue = _Queue(
+            started,
+            jnp.where((lanes < waiting) | (origins < width), join(queue.ids, ids), size),
+            list(map(join, queue.packed, packed)),
+        )
+        done = present & ~live
+        return queue, (jnp.where(done, ids, size), end_on_lanes((own, packed), done))
+
+    def blank(model: PyTree) -> PyTree:
+        return jax.tree.map(lambda a: jnp.zeros((*a.shape, width), a.dtype), model)
+
+    nobody = jnp.full(width, size, jnp.int32)
+
+    def turn_if_due(queue: _Queue, _: None) -> tuple[_Queue, tuple[Array, PyTree]]:
+        due = (queue.started < size) | (queue.ids[0] < size)
+        return lax.cond(due, turn, lambda queue: (queue, (nobody, blank(result))), queue)
+
+    # A scan, unlike a while loop, lets JAX drop the results that nobody reads. Each first turn adds
+    # at most `few` to those who wait, and each later one but the last takes nearly all of them.
+    sets = -(-size // width)
+    turns = sets + (sets > 1) * (sets * few // (nearly_all - few) + 1)
+    first = _Queue(jnp.int32(0), nobody, blank(vectors))
+    ids, results = lax.scan(turn_if_due, first, length=turns)[1]
+    places = jnp.zeros(size, jnp.int32).at[ids.ravel()].set(np.arange(ids.size, dtype=np.int32), mode="drop")
+    return jax.tree.map(
+        lambda a: jnp.moveaxis(a, -1, 1).reshape(ids.size, *a.shape[1:-1]).at[places].get(mode="clip"),
+        results,
+    )
 
 
 def _more_than(few: Array, live: Array) -> Array:
@@ -101,14 +149,17 @@ def _more_than(few: Array, live: Array) -> Array:
     return lax.top_k(jnp.stack([count, few]).astype(jnp.float32), 1)[0][0] > few
 
 
-def _on_lanes(fun: Callable[..., PyTree], arguments: PyTree) -> Callable[[PyTree, Array], PyTree]:
+def _on_lanes(
+    fun: Callable[..., PyTree], arguments: PyTree
+) -> tuple[Callable[[PyTree, Array], PyTree], PyTree]:
+    """The function on lanes, and the shapes and dtypes of one instance's result."""
     closed, results = jax.make_jaxpr(fun, return_shape=True)(*arguments)
 
     def run(arguments: PyTree, live: Array) -> PyTree:
         arrays = interpreter.run(closed, jax.tree.leaves(arguments), live)
         return jax.tree.unflatten(jax.tree.structure(results), arrays)
 
-    return run
+    return run, results
 
 
 def _load(batch: PyTree, ids: Array) -> PyTree:
