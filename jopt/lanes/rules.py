@@ -203,6 +203,22 @@ def _reduce(eqn: JaxprEqn, operands: Sequence[Value], width: int) -> Node:
     return _fold(_REDUCTIONS[eqn.primitive.name], operands[0], eqn.params["axes"])
 
 
+def _extreme_place(
+    combine: Callable[[Any, Any], Any], eqn: JaxprEqn, operands: Sequence[Value], width: int
+) -> Node:
+    """`argmax` or `argmin`: the first entry that equals the extreme, or the first NaN."""
+    (node,), (axis,) = operands, eqn.params["axes"]
+    others = [i for i in range(len(node.shape)) if i != axis]
+    best = spread(_fold(combine, node, [axis]), width, node.shape, others)
+    places = np.arange(node.shape[axis], dtype=eqn.params["index_dtype"])
+
+    def place(entries: Any, best: Any, places: Any) -> Any:
+        return jnp.where((entries == best) | (entries != entries), places, node.shape[axis])
+
+    found = pointwise(place, node, best, spread(places, width, node.shape, [axis]))
+    return _fold(lax.min, found, [axis])
+
+
 def _dot(eqn: JaxprEqn, operands: Sequence[Value], width: int) -> Node | None:
     avals: list[Any] = [var.aval for var in (*eqn.invars, *eqn.outvars)]
     if len({aval.dtype for aval in avals}) > 1 or avals[0].dtype == bool:
@@ -273,7 +289,7 @@ def _split(eqn: JaxprEqn, operands: Sequence[Value], width: int) -> list[Node]:
 def _dynamic_slice(eqn: JaxprEqn, operands: Sequence[Value], width: int) -> Node | None:
     node, *starts = operands
     if _nodes(starts):
-        return None
+        return _gathered(node, starts, _shape(eqn), width) if isinstance(node, Node) else None
     starts.append(jnp.zeros((), jnp.result_type(starts[0])))
     sizes = (*_shape(eqn), width)
     return Node(
@@ -282,6 +298,23 @@ def _dynamic_slice(eqn: JaxprEqn, operands: Sequence[Value], width: int) -> Node
         (node,),
         lambda a: lax.dynamic_slice(a, starts, sizes, allow_negative_indices=False),
     )
+
+
+def _gathered(node: Node, starts: Sequence[Value], sizes: Sequence[int], width: int) -> Node | None:
+    """Each lane's own slice. A batched gather would first transpose the whole array."""
+    if math.prod(node.shape) * width >= 2**31:
+        return None
+
+    def issue(array: Any, *arrays: Any) -> Any:
+        strides = np.cumprod(array.shape[::-1])[-2::-1].tolist()
+        indices = [np.arange(size, dtype=np.int32) for size in (*sizes, width)]
+        *within, places = jnp.ix_(*indices)
+        for axis, start in enumerate(_fill(starts, arrays)):
+            start = jnp.clip(start, 0, node.shape[axis] - sizes[axis]).astype(np.int32)
+            places += (start + within[axis]) * strides[axis]
+        return array.ravel().at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+    return Node(Kind.OPAQUE, sizes, (node, *_nodes(starts)), issue)
 
 
 def _pad(eqn: JaxprEqn, operands: Sequence[Value], width: int) -> Node | None:
@@ -303,6 +336,8 @@ def _on_leading_axes(kind: Kind, eqn: JaxprEqn, operands: Sequence[Value], width
 
 
 _RULES: dict[str, Callable[[JaxprEqn, Sequence[Value], int], Any]] = {
+    "argmax": functools.partial(_extreme_place, lax.max),
+    "argmin": functools.partial(_extreme_place, lax.min),
     "broadcast_in_dim": _broadcast,
     "concatenate": functools.partial(_on_leading_axes, Kind.OPAQUE),
     "dot_general": _dot,

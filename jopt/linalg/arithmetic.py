@@ -19,6 +19,11 @@ def dot(a: Array, b: Array) -> Array:
     return jnp.sum(a * b)
 
 
+def entry(array: Array, index: Array) -> Array:
+    """`array[index]` for one index that is not negative, which saves testing its sign."""
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
 def inner_products(left: Array, right: Array) -> Array:
     """`leftᵀ right`. XLA would fold the transpose into a product that is three times slower."""
     return lax.optimization_barrier(left.T) @ right

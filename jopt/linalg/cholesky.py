@@ -15,6 +15,9 @@ _INVERTED = 32
 _ROW_OPERATIONS = 8
 # Up to this order they are also written out, so that they fuse with the code around them.
 _WRITTEN_OUT = 4
+# From this many right-hand entries, OpenBLAS shares a triangular solve among threads. On a small
+# matrix, waking them can cost tens of times the work.
+_THREADED = 1024
 
 
 class Cholesky(Record):
@@ -67,7 +70,10 @@ def _by_library(matrix: Array) -> Cholesky:
 
 
 def _inverse(factor: Array) -> Array:
-    return solve_triangular(factor, jnp.eye(len(factor), dtype=factor.dtype), lower=True)
+    n = len(factor)
+    identity, step = jnp.eye(n, dtype=factor.dtype), max((_THREADED - 1) // n, n // 5, 1)
+    panels = (identity[:, start : start + step] for start in range(0, n, step))
+    return jnp.hstack([solve_triangular(factor, panel, lower=True) for panel in panels])
 
 
 def _by_rows(matrix: Array) -> Cholesky:

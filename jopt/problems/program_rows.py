@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jopt.linalg.arithmetic import entry
+from jopt.linalg.sparse import SparseMatrix
 from jopt.problems.bounds import Bounds
 from jopt.record import static
 from jopt.solution import Duals
@@ -70,6 +72,24 @@ class Rows:
         """`Gᵀ z`. With the vector on the left, XLA makes no transposed copy of a matrix."""
         p, z = self.problem, self.split(multipliers)
         return z.eq @ p.A_eq + z.ineq @ p.A_ub - z.lower + z.upper
+
+    def row(self, index: Array) -> Array:
+        """One row of `G`; zeros for an index past the last."""
+        p, n = self.problem, self.problem.q.size
+        firsts = itertools.accumulate(self._sizes, initial=0)
+        row = jnp.zeros_like(p.q)
+        for block, size, first in zip((p.A_eq, p.A_ub, -1, 1), self._sizes, firsts, strict=False):
+            if not size:
+                continue
+            place = index - first
+            if isinstance(block, int):
+                found = block * (place == np.arange(n, dtype=np.int32))
+            elif isinstance(block, SparseMatrix):
+                found = (place == np.arange(size, dtype=np.int32)).astype(row.dtype) @ block
+            else:
+                found = entry(block, place)
+            row = jnp.where((place >= 0) & (place < size), found, row)
+        return row
 
     def row_terms(self, x: Array) -> Array:
         """`|G| |x|`: the size of what each row adds up."""

@@ -10,10 +10,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jopt import control
-from jopt.linalg.arithmetic import eps, max_norm
+from jopt.linalg.arithmetic import entry, eps, max_norm
 from jopt.linalg.cholesky import cholesky
 from jopt.problems.base import default_tol
 from jopt.problems.program_data import nearly_as_curved
@@ -54,7 +54,7 @@ class GuessingInteriorPoint(InteriorPoint):
             factor = cholesky(P)
             state = self._cold(problem, x0, factor.ok)
             first = pivots.free_minimum(rows, factor)
-            pivot = functools.partial(pivots.take_in_or_let_go, P, factor.pivots)
+            pivot = functools.partial(pivots.take_in_or_let_go, P, 1 / factor.pivots)
             definite = jnp.all(factor.pivots > _DEFINITE * shift)
             basis, count, found = _search(rows, state, first, pivot, definite)
         return state.replace(
@@ -79,28 +79,30 @@ def _search(
     hopeful: Array,
 ) -> tuple[Basis, Array, Array]:
     """The last basis, the pivots up to it, and whether every row outside it holds with slack."""
-    norms, barrier = rows.norms(), has_slack(rows)
+    if rows.limits.size == 0:
+        return first, jnp.int32(0), hopeful
+    inverse_norms, barrier = 1 / rows.norms(), has_slack(rows)
     allowed = default_tol(first.x.dtype) * state.units.rows
 
-    def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        basis, count = carry[:2]
+    def step(carry: tuple[Basis, Array, Array]) -> tuple[Basis, Array, Array]:
+        basis, count, _ = carry
         residual = rows.apply(basis.x) - rows.limits
-        excess = jnp.where(basis.active, 0, rows.excess(residual))
-        distance = jnp.where(excess > allowed, excess / norms, 0)
-        worst = jnp.max(distance, initial=0)
-        index = jnp.where(basis.entering == NONE, pivots.first(distance == worst), basis.entering)
-        chosen = pivots.marks(residual, index) & (distance > 0)
+        violated = ~basis.active & (rows.excess(residual) > allowed)
+        distances = jnp.where(violated, residual * inverse_norms, 0)
+        worst = lax.argmax(jnp.abs(distances), 0, jnp.int32)
+        index = jnp.where(basis.entering == NONE, worst, basis.entering)
+        distance = entry(distances, index)
         row = Row(
             number=index,
-            normal=rows.force(jnp.where(chosen, jnp.sign(residual) / norms, 0)),
-            distance=jnp.sum(jnp.where(chosen, distance, 0)),
-            stays=jnp.any(chosen & ~barrier),
+            normal=jnp.sign(distance) * entry(inverse_norms, index) * rows.row(index),
+            distance=jnp.abs(distance),
+            stays=~entry(barrier, index),
         )
         new, met = pivot(basis, row)
-        going = (worst > 0) & met & (count < _most_pivots(first.x.size))
-        clear = ~jnp.any(barrier & ~basis.active & (residual > -allowed))
-        return new, count + going, going, (worst == 0) & clear
+        going = met & (count < _most_pivots(first.x.size))
+        return new, count + going, going
 
-    start = (first, jnp.int32(0), hopeful, jnp.asarray(False))
-    basis, count, _, found = control.while_loop(lambda carry: carry[2], step, start)
-    return basis, count, found
+    basis, count, _ = control.while_loop(lambda c: c[2], step, (first, jnp.int32(0), hopeful))
+    residual = rows.apply(basis.x) - rows.limits
+    holds = jnp.where(barrier, residual <= -allowed, rows.excess(residual) <= allowed)
+    return basis, count, hopeful & jnp.all(basis.active | holds)

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jopt.linalg.arithmetic import dot, eps, max_norm
+from jopt.linalg.arithmetic import dot, entry, eps, max_norm
 from jopt.linalg.cholesky import Cholesky
 from jopt.problems.program_rows import Rows
 from jopt.problems.program_system import Scaling
@@ -78,18 +78,15 @@ def cheapest_corner(rows: Rows, unit: Scaling) -> Basis:
 def exchange(basis: Basis, row: Row) -> tuple[Basis, Array]:
     """An LP's pivot, and whether any row could make way for this one."""
     falls = basis.directions @ row.normal
-    least = eps(falls) ** (2 / 3) * max_norm(falls)
-    limits = jnp.where(falls > least, basis.multipliers / falls, jnp.inf)
-    pull = jnp.min(limits)
+    place, pull = _first_to_vanish(basis, falls, eps(falls) ** (2 / 3) * max_norm(falls))
     met = pull < jnp.inf
-    slot = met & marks(falls, first(limits == pull))
-    size = jnp.where(met, jnp.sum(jnp.where(slot, falls, 0)), 1)
-    own = slot.astype(falls.dtype) @ basis.directions / size
+    slot = met & _marks(falls, place)
+    own = entry(basis.directions, place) * jnp.where(met, 1 / entry(falls, place), 0)
     kept = jnp.where(slot[:, None], 0, basis.directions)
     moved = basis._replace(
         x=basis.x - row.distance * own, directions=kept - jnp.where(slot, -1, falls)[:, None] * own
     )
-    return _reseated(moved, row, slot, met, jnp.where(met, pull, 0), falls), met
+    return _reseated(moved, row, place, met, met, jnp.where(met, pull, 0), falls), met
 
 
 def free_minimum(rows: Rows, factor: Cholesky) -> Basis:
@@ -106,70 +103,78 @@ def free_minimum(rows: Rows, factor: Cholesky) -> Basis:
     )
 
 
-def take_in_or_let_go(P: Array, curvatures: Array, basis: Basis, row: Row) -> tuple[Basis, Array]:
-    """A QP's pivot: meet the row, or drop one in its way. Also whether either was possible."""
+def take_in_or_let_go(P: Array, give: Array, basis: Basis, row: Row) -> tuple[Basis, Array]:
+    """A QP's pivot: meet the row, or drop one in its way. Also whether either was possible.
+
+    `give` is roughly the diagonal of `P⁻¹`.
+    """
     directions, held = basis.directions, basis.owner != NONE
     # Moving by −t times the free part raises the new multiplier by t, and lowers the others.
     parts = directions @ row.normal
     free, falls = jnp.where(held, 0, parts), jnp.where(held, parts, 0)
     square = dot(free, free)
-    independent = square > eps(parts) * dot(row.normal, row.normal / curvatures)
+    independent = square > eps(parts) * dot(row.normal, give * row.normal)
     full = jnp.where(independent, row.distance / square, jnp.inf)
-    limits = jnp.where(falls > 0, basis.multipliers / falls, jnp.inf)
-    partial = jnp.min(limits)
+    blocking, partial = _first_to_vanish(basis, falls, 0)
     met = jnp.minimum(full, partial) < jnp.inf
     enters, length = met & (full <= partial), jnp.where(met, jnp.minimum(full, partial), 0)
-    slot = met & marks(parts, first(jnp.where(enters, ~held, limits == partial)))
+    vacant = jnp.min(jnp.where(held, held.size, np.arange(held.size, dtype=np.int32)))
+    place = jnp.where(enters, vacant, blocking)
+    slot = met & _marks(parts, place)
 
-    move, own = free @ directions, slot.astype(parts.dtype) @ directions
-    of_move, of_own = _to_take_in(free, falls, slot, square)
-    of_move = jnp.where(enters, of_move, 0)
-    of_own = jnp.where(enters, of_own, _to_let_go(directions @ (P @ own), held, slot))
+    move, own = free @ directions, entry(directions, place)
+    of_move, of_own = _to_take_in(free, falls, slot, entry(free, place), square)
+    overlaps = directions @ (P @ own)
+    letting_go = jnp.where(met, _to_let_go(overlaps, held, slot, entry(overlaps, place)), 0)
+    of_move, of_own = jnp.where(enters, of_move, 0), jnp.where(enters, of_own, letting_go)
     kept = jnp.where(slot[:, None], 0, directions)
     moved = basis._replace(
         x=basis.x - length * move, directions=kept - of_move[:, None] * move - of_own[:, None] * own
     )
-    return _reseated(moved, row, slot, enters, length, falls), met
+    return _reseated(moved, row, place, met, enters, length, falls), met
 
 
-def first(flags: Array) -> Array:
-    """The index of the first true entry."""
-    places = jnp.where(flags, np.arange(flags.size, dtype=np.int32), flags.size)
-    return jnp.min(places, initial=flags.size)
+def _first_to_vanish(basis: Basis, falls: Array, least: Array | float) -> tuple[Array, Array]:
+    """The slot whose multiplier reaches zero first as the new one rises, and after what rise."""
+    rises = jnp.where(falls > least, basis.multipliers / falls, jnp.inf)
+    place = lax.argmin(rises, 0, jnp.int32)
+    return place, entry(rises, place)
 
 
-def marks(like: Array, index: Array) -> Array:
+def _marks(like: Array, index: Array) -> Array:
     """True at the index alone."""
     return index == np.arange(like.size, dtype=np.int32)
 
 
 def _reseated(
-    basis: Basis, row: Row, slot: Array, enters: Array, length: Array, falls: Array
+    basis: Basis, row: Row, place: Array, met: Array, enters: Array, length: Array, falls: Array
 ) -> Basis:
     """The books after the new multiplier has risen by `length`, and the slot has been emptied."""
-    leaving = marks(basis.active, jnp.max(jnp.where(slot, basis.owner, NONE)))
+    slot = met & _marks(falls, place)
+    leaving = met & _marks(basis.active, entry(basis.owner, place))
     pull = jnp.where(row.stays, jnp.inf, basis.pull + length)
     return basis._replace(
         owner=jnp.where(slot, jnp.where(enters, row.number, NONE), basis.owner),
         multipliers=jnp.where(slot, pull, jnp.maximum(basis.multipliers - length * falls, 0)),
-        active=(basis.active | (enters & marks(basis.active, row.number))) & ~leaving,
+        active=(basis.active | (enters & _marks(basis.active, row.number))) & ~leaving,
         entering=jnp.where(enters, NONE, row.number),
         pull=jnp.where(enters, 0, pull),
     )
 
 
-def _to_take_in(free: Array, falls: Array, slot: Array, square: Array) -> tuple[Array, Array]:
+def _to_take_in(
+    free: Array, falls: Array, slot: Array, corner: Array, square: Array
+) -> tuple[Array, Array]:
     """The shares of the move and of the slot's direction that each direction gives up.
 
-    Among the free directions, that is the Householder reflection of `free` onto the slot.
+    Among the free directions, that is the Householder reflection of `free` onto the slot, where
+    its entry is `corner`.
     """
-    corner = jnp.sum(jnp.where(slot, free, 0))
     length = jnp.where(corner < 0, -1, 1) * jnp.sqrt(square)
-    reflected = jnp.where(slot, 0, free) / (length + corner)
-    return reflected / length + jnp.where(slot, -1, falls) / square, reflected
+    reflected = jnp.where(slot, 0, free) * (1 / (length + corner))
+    return (reflected * length + jnp.where(slot, -1, falls)) * (1 / square), reflected
 
 
-def _to_let_go(overlaps: Array, held: Array, slot: Array) -> Array:
+def _to_let_go(overlaps: Array, held: Array, slot: Array, square: Array) -> Array:
     """The shares of the slot's direction that make it a unit, and the held ones orthogonal."""
-    square = jnp.sum(jnp.where(slot, overlaps, 0))
-    return jnp.where(slot, -jnp.sqrt(square), jnp.where(held, overlaps, 0)) / square
+    return jnp.where(slot, -jnp.sqrt(square), jnp.where(held, overlaps, 0)) * (1 / square)
