@@ -82,6 +82,35 @@ def when(predicate: Any, change: Callable[[T], T], operand: T) -> T:
     return cond(_any_in_batch(jnp.asarray(predicate)), changed, lambda: operand)
 
 
+def when_apart(predicate: Any, change: Callable[[Array], Array], operand: Array) -> Array:
+    """`when`, for work that takes much memory and is never differentiated.
+
+    If what `change` closes over differs by instance, a CPU does the work for one instance at a
+    time. XLA would otherwise set the memory aside for the whole batch, on every call.
+    """
+    closed = jax.make_jaxpr(change)(operand)
+
+    def one(predicate: Any, operand: Array, captured: list[Any]) -> Array:
+        return when(predicate, lambda a: jax.core.eval_jaxpr(closed.jaxpr, captured, a)[0], operand)
+
+    def rule(_: int, batched: Any, *inputs: Any) -> tuple[Array, bool]:
+        (leaves, structure), varies = jax.tree.flatten(inputs), jax.tree.leaves(batched)
+
+        def instance(own: list[Any]) -> Array:
+            parts = zip(own, leaves, varies, strict=True)
+            return one(*structure.unflatten(a if flag else b for a, b, flag in parts))
+
+        own = [leaf if flag else None for leaf, flag in zip(leaves, varies, strict=True)]
+        if not any(batched[2]):
+            return jax.vmap(instance)(own), True
+        apart = functools.partial(lax.map, instance)
+        return lax.platform_dependent(own, cpu=apart, default=jax.vmap(instance)), True
+
+    mapped = custom_vmap(one)
+    mapped.def_vmap(rule)
+    return when(predicate, lambda a: mapped(predicate, a, closed.consts), operand)
+
+
 @jax.jit
 def on_lanes() -> Array:
     """False, but true where `jopt.lanes` runs the program. A branch on it costs nothing."""

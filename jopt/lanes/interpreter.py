@@ -1,5 +1,6 @@
 """Run a jaxpr on lanes: calls are inlined, and each lane takes its own way through control flow."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,6 +11,7 @@ from jax.extend import core
 
 from jopt.lanes import kernels, rules
 from jopt.lanes.graph import Node, several, source
+from jopt.lanes.reuse import Results
 from jopt.lanes.rules import Value, pointwise, spread
 
 # Derivative rules can be dropped because nothing differentiates a program on lanes.
@@ -40,8 +42,10 @@ def _issue(values: Sequence[Value], width: int) -> list[Any]:
     return kernels.issue([spread(value, width) for value in values])
 
 
-def _evaluate(closed: Any, inputs: Sequence[Value], live: Node, width: int) -> list[Value]:
-    jaxpr = closed.jaxpr
+def _evaluate(
+    closed: Any, inputs: Sequence[Value], live: Node, width: int, known: Results | None = None
+) -> list[Value]:
+    jaxpr, known = closed.jaxpr, known or Results()
     env = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*closed.consts, *inputs), strict=True))
     env = {var: _shared_if_empty(value, var) for var, value in env.items()}
 
@@ -55,12 +59,12 @@ def _evaluate(closed: Any, inputs: Sequence[Value], live: Node, width: int) -> l
         elif name == "convert_element_type" and operands[0] is np.True_:
             results = [params["new_dtype"].type(1)]
         elif name == "cond" and isinstance(operands[0], np.generic):
-            results = _evaluate(params["branches"][operands[0]], operands[1:], live, width)
+            results = _evaluate(params["branches"][operands[0]], operands[1:], live, width, known)
         elif not any(isinstance(value, Node) for value in operands):
-            results = rules.bind(eqn, *operands)
+            results = known.of(eqn, operands, functools.partial(rules.bind, eqn, *operands))
         elif name in _CALLS:
             callee = next(params[key] for key in ("jaxpr", "call_jaxpr", "call") if key in params)
-            results = _evaluate(callee, operands, live, width)
+            results = _evaluate(callee, operands, live, width, known)
         elif name == "cond" and isinstance(operands[0], Node):
             results = _cond(params["branches"], operands, live, width)
         elif name == "while" and not params["cond_jaxpr"].jaxpr.outvars[0].aval.shape:
@@ -68,17 +72,14 @@ def _evaluate(closed: Any, inputs: Sequence[Value], live: Node, width: int) -> l
         elif name == "scan" and _is_plain_loop(eqn):
             results = _scan(params, operands, live, width)
         else:
-            results = rules.apply(eqn, operands, width)
+            results = known.of(eqn, operands, functools.partial(rules.apply, eqn, operands, width))
         env.update(zip(eqn.outvars, map(_shared_if_empty, results, eqn.outvars), strict=True))
     return [read(var) for var in jaxpr.outvars]
 
 
 def _shared_if_empty(value: Value, var: Any) -> Value:
-    return (
-        jnp.zeros(value.shape, var.aval.dtype)
-        if isinstance(value, Node) and 0 in value.shape
-        else value
-    )
+    empty = isinstance(value, Node) and 0 in value.shape
+    return jnp.zeros(value.shape, var.aval.dtype) if empty else value
 
 
 def _choose(which: Node, options: Sequence[Value], width: int) -> Node:

@@ -30,16 +30,17 @@ def data_status(problem: Any) -> Array:
 
 def is_convex(problem: Any) -> Array:
     """False if `P` is clearly indefinite. It factors `P` as a dense matrix."""
-    return jnp.asarray(True) if problem.P is None else cholesky(nearly_as_curved(problem)[0]).ok
-
-
-def nearly_as_curved(problem: Any) -> tuple[Array, Array]:
-    """A dense `P` whose diagonal is shifted to make it definite if it is convex; the shift."""
+    if problem.P is None:
+        return jnp.asarray(True)
     P = to_dense(problem.P)
-    sizes = abs(P) @ jnp.ones_like(problem.q)
+    return cholesky(jnp.where(jnp.eye(len(P), dtype=bool), P + convexity_shift(P), P)).ok
+
+
+def convexity_shift(P: Array) -> Array:
+    """What, added to the diagonal of a dense `P`, makes it definite if it is convex."""
+    sizes = abs(P) @ jnp.ones(len(P), P.dtype)
     shift = max(_CONVEXITY_SLACK, 100 * eps(P)) * sizes + 10 * eps(P) * max_norm(sizes)
-    shift = jnp.where(sizes > 0, shift, 1)
-    return jnp.where(jnp.eye(len(P), dtype=bool), P + shift, P), shift
+    return jnp.where(sizes > 0, shift, 1)
 
 
 def shape_of(problem: Any) -> tuple[int, int, int]:

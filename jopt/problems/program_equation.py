@@ -32,7 +32,11 @@ def equation(problem: Any, solution: Solution) -> Equation:
     rows = Rows(jax.tree.map(lax.stop_gradient, problem))
     z = rows.multipliers(solution.duals)
     fixed_x, fixed_z = lax.stop_gradient((x, z))
-    held = _active(rows, fixed_x, fixed_z)
+    # The interior-point method leaves these behind, and in a batch has them almost for nothing.
+    unit = getattr(solution.state, "scaling", None)
+    known = isinstance(unit, program_system.Scaling)
+    pulling = solution.state.active if known else pulling_rows(rows, fixed_x, fixed_z)
+    held = pulling | _always_held(rows, fixed_z)
     smooth = jnp.zeros_like(held)
     if problem.smoothing is not None:
         smooth = has_slack(rows) & (rows.problem.smoothing > 0) & (fixed_z > 0)
@@ -60,9 +64,7 @@ def equation(problem: Any, solution: Solution) -> Equation:
         softness = jnp.zeros_like(z)
         if problem.smoothing is not None:
             softness = jnp.where(smooth, rows.problem.smoothing / fixed_z**2, 0)
-        unit = getattr(solution.state, "scaling", None)
-        if not isinstance(unit, program_system.Scaling):
-            unit = program_system.equilibrate(rows)
+        unit = unit if known else program_system.equilibrate(rows)
         solve = functools.partial(_solve, rows, held, *lax.stop_gradient((softness, unit)))
     unknowns = jnp.concatenate([x, z])
     if problem.smoothing is None:
@@ -79,16 +81,20 @@ def equation(problem: Any, solution: Solution) -> Equation:
     return Equation(unknowns, residual, outputs, value_on_path, solve=solve)
 
 
-def _active(rows: Rows, x: Array, z: Array) -> Array:
-    """The rows that hold: those whose multiplier, in its own units, outweighs their slack."""
+def pulling_rows(rows: Rows, x: Array, z: Array) -> Array:
+    """The inequalities whose multiplier, in its own units, outweighs their slack."""
     p, unit = rows.problem, units(rows)
     slack = (rows.limits - rows.apply(x)) / (unit.rows + rows.row_terms(x))
     pull = z * rows.norms() / jnp.maximum(unit.cost, max_norm(p.gradient(x)))
-    # A fixed variable is held by one of its two bounds, even if neither pulls.
-    sides = rows.split(z)
+    return has_slack(rows) & (z > 0) & (pull > slack)
+
+
+def _always_held(rows: Rows, z: Array) -> Array:
+    """The equalities, and one of the two bounds of a fixed variable, even if neither pulls."""
+    p, sides = rows.problem, rows.split(z)
     by_lower = sides.lower >= sides.upper
     always = rows.stack(jnp.ones(p.b_eq.size, bool), rows.split(z > 0).ineq, by_lower, ~by_lower)
-    return jnp.where(has_slack(rows), (z > 0) & (pull > slack), rows.present & always)
+    return rows.present & ~has_slack(rows) & always
 
 
 def _solve(
@@ -119,6 +125,6 @@ def _solve(
 
         total, left = control.fori_loop(0, _SWEEPS, sweep, (jnp.zeros_like(rhs), rhs))
         solved = max_norm(weigh * left) <= small * max_norm(weigh * rhs)
-        return control.when(~solved, lambda _: solve_least_norm(product, rhs, False), total)
+        return control.when_apart(~solved, lambda _: solve_least_norm(product, rhs, False), total)
 
     return lax.custom_linear_solve(product, rhs, solve, solve, symmetric=True)

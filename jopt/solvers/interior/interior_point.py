@@ -15,6 +15,7 @@ from jopt.problems import program_conditions
 from jopt.problems import program_measure as measure
 from jopt.problems.base import Verdict, default_tol
 from jopt.problems.program_data import MEMORY_LIMIT, check_dense_size, is_convex, shape_of
+from jopt.problems.program_equation import pulling_rows
 from jopt.problems.program_measure import Measure, has_slack
 from jopt.problems.program_rows import Rows
 from jopt.problems.program_system import equilibrate
@@ -129,7 +130,7 @@ class InteriorPoint(Solver):
 
         sound, cleaning = factored & jnp.isfinite(seen.optimality), state.next_pass == Pass.CLEAN
         moved, failed = sound & ~cleaning, ~sound & ~cleaning
-        new = _keep_if_best(rows, state, point, seen, sound & ~state.seeking)
+        new = keep_if_best(rows, state, point, seen, sound & ~state.seeking)
         mu = mean_product(has_slack(rows), point.slack, point.z)
         ahead = new.replace(iterate=point, mu=mu, steps=state.steps + 1)
         ahead = ahead.replace(
@@ -140,6 +141,10 @@ class InteriorPoint(Solver):
         new = _plan_next_pass(rows, state, select(moved, ahead, behind), point, seen, moved)
         return trouble.handle_trouble(problem, state, new, step, seen, sound)
 
+    def finish(self, problem: Any, state: InteriorState) -> InteriorState:
+        rows = Rows(problem)
+        return state.replace(active=pulling_rows(rows, state.x, rows.multipliers(state.duals)))
+
     def judge(self, problem: Any, state: InteriorState, tol: Array) -> Verdict:
         return program_conditions.judge(problem, state, tol, checked=True)
 
@@ -148,9 +153,10 @@ def _is_exact(problem: Any) -> Array:
     return jnp.asarray(True if problem.smoothing is None else problem.smoothing == 0)
 
 
-def _keep_if_best(
+def keep_if_best(
     rows: Rows, state: InteriorState, point: Iterate, seen: Measure, eligible: Array
 ) -> InteriorState:
+    """The state with this point as its answer, if it is eligible and the best so far."""
     problem, duals = rows.problem, rows.split(point.z)
     if len(rows.sides) == 2:
         # A fixed variable's lower bound carries a multiplier of either sign.

@@ -45,13 +45,16 @@ class Row(NamedTuple):
     """A violated row, scaled to norm 1. With a normal of zeros, a pivot changes no active row.
 
     Attributes:
+        normal: The way in which its violation grows.
         distance: Its violation.
+        side: −1 for an equation that falls short, so that `normal` is its negative; otherwise 1.
         stays: Whether it is an equation.
     """
 
     number: Array
     normal: Array
     distance: Array
+    side: Array
     stays: Array
 
 
@@ -83,9 +86,8 @@ def exchange(basis: Basis, row: Row) -> tuple[Basis, Array]:
     slot = met & _marks(falls, place)
     own = entry(basis.directions, place) * jnp.where(met, 1 / entry(falls, place), 0)
     kept = jnp.where(slot[:, None], 0, basis.directions)
-    moved = basis._replace(
-        x=basis.x - row.distance * own, directions=kept - jnp.where(slot, -1, falls)[:, None] * own
-    )
+    shares = jnp.where(slot, -row.side, falls)
+    moved = basis._replace(x=basis.x - row.distance * own, directions=kept - shares[:, None] * own)
     return _reseated(moved, row, place, met, met, jnp.where(met, pull, 0), falls), met
 
 
@@ -123,7 +125,8 @@ def take_in_or_let_go(P: Array, give: Array, basis: Basis, row: Row) -> tuple[Ba
     slot = met & _marks(parts, place)
 
     move, own = free @ directions, entry(directions, place)
-    of_move, of_own = _to_take_in(free, falls, slot, entry(free, place), square)
+    shares = jnp.where(slot, -row.side, falls)
+    of_move, of_own = _to_take_in(free, shares, slot, entry(free, place), square)
     overlaps = directions @ (P @ own)
     letting_go = jnp.where(met, _to_let_go(overlaps, held, slot, entry(overlaps, place)), 0)
     of_move, of_own = jnp.where(enters, of_move, 0), jnp.where(enters, of_own, letting_go)
@@ -163,7 +166,7 @@ def _reseated(
 
 
 def _to_take_in(
-    free: Array, falls: Array, slot: Array, corner: Array, square: Array
+    free: Array, shares: Array, slot: Array, corner: Array, square: Array
 ) -> tuple[Array, Array]:
     """The shares of the move and of the slot's direction that each direction gives up.
 
@@ -172,7 +175,7 @@ def _to_take_in(
     """
     length = jnp.where(corner < 0, -1, 1) * jnp.sqrt(square)
     reflected = jnp.where(slot, 0, free) * (1 / (length + corner))
-    return (reflected * length + jnp.where(slot, -1, falls)) * (1 / square), reflected
+    return (reflected * length + shares) * (1 / square), reflected
 
 
 def _to_let_go(overlaps: Array, held: Array, slot: Array, square: Array) -> Array:
