@@ -26,6 +26,8 @@ _TERMS = 8
 # The lanes make a product with a shared matrix one matrix product. Above this many entries the
 # library does that best.
 _LIBRARY_PRODUCT = 256
+# Up to this order, all the sums of a symmetric product fit into a kernel or two.
+_GRAM_ORDER = 6
 
 _ARITHMETIC = """abs add add_any and ceil clamp convert_element_type copy div eq floor ge gt
     integer_pow is_finite le lt max min mul ne neg not or rem round rsqrt select_n sign sqrt square
@@ -240,6 +242,9 @@ def _dot(eqn: JaxprEqn, operands: Sequence[Value], width: int) -> Node | None:
             value, labels = value.inputs[0], [labels[i] for i in np.argsort(permutation)]
         factors.append((value, labels))
 
+    (left, first), (right, second) = factors
+    if left is right and (first, second) == ([0, -1], [1, -1]) and _is_thin(left.shape):
+        return _gram(left)
     order = _merged(range(avals[2].ndim), *(labels for _, labels in factors))
     shape = [lengths[label] for label in order]
     terms = []
@@ -249,6 +254,20 @@ def _dot(eqn: JaxprEqn, operands: Sequence[Value], width: int) -> Node | None:
             spread(_transposed(value, np.argsort(axes).tolist()), width, shape, sorted(axes))
         )
     return _fold(lax.add, pointwise(lax.mul, *terms), [i for i, v in enumerate(order) if v < 0])
+
+
+def _is_thin(shape: Sequence[int]) -> bool:
+    return 1 < shape[0] <= _GRAM_ORDER and shape[1] >= shape[0] * _TERMS
+
+
+def _gram(node: Node) -> Node:
+    """`A Aᵀ` entry by entry, so that one kernel makes half of it from one reading of `A`."""
+    n = node.shape[0]
+    rows = [_cut(node, i, i + 1) for i in range(n)]
+    pairs = itertools.combinations_with_replacement(range(n), 2)
+    half = {(i, j): _fold(lax.add, pointwise(lax.mul, rows[i], rows[j]), [1]) for i, j in pairs}
+    entries = [half[min(i, j), max(i, j)] for i in range(n) for j in range(n)]
+    return Node(Kind.OPAQUE, (n, n), entries, lambda *a: lax.concatenate(a, 0).reshape(n, n, -1))
 
 
 def _merged(result: Sequence[int], *operands: Sequence[int]) -> list[int]:
