@@ -99,6 +99,11 @@ def _load(batch: PyTree, ids: Array) -> PyTree:
     return jax.tree.map(lambda a: jnp.moveaxis(a.at[ids].get(mode="clip"), 0, -1), batch)
 
 
+def _cast(array: Array, dtype: Any) -> Array:
+    """`array.astype(dtype)`, which a random key would refuse even for its own dtype."""
+    return array.astype(dtype) if array.dtype != dtype else array
+
+
 class _Packing:
     """A pytree as one vector per dtype, so that moving it takes a kernel or two, not dozens."""
 
@@ -114,7 +119,7 @@ class _Packing:
     def pack(self, tree: PyTree) -> list[Array]:
         leaves = jax.tree.leaves(tree)
         return [
-            lax.concatenate([leaves[i].astype(dtype).reshape(-1) for i in members], 0)
+            lax.concatenate([_cast(leaves[i], dtype).reshape(-1) for i in members], 0)
             for dtype, members in self._groups.items()
         ]
 
@@ -124,5 +129,5 @@ class _Packing:
             ends = itertools.accumulate(math.prod(self._leaves[i].shape) for i in members)
             for i, end in zip(members, ends, strict=True):
                 model = self._leaves[i]
-                leaves[i] = vector[end - model.size : end].reshape(model.shape).astype(model.dtype)
+                leaves[i] = _cast(vector[end - model.size : end].reshape(model.shape), model.dtype)
         return jax.tree.unflatten(self._structure, leaves)

@@ -1,6 +1,5 @@
 """Run a jaxpr on lanes: calls are inlined, and each lane takes its own way through control flow."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,7 +8,7 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
-from jopt.lanes import kernels, rules
+from jopt.lanes import kernels
 from jopt.lanes.graph import Node, several, source
 from jopt.lanes.reuse import Results
 from jopt.lanes.rules import Value, pointwise, spread
@@ -45,7 +44,7 @@ def _issue(values: Sequence[Value], width: int) -> list[Any]:
 def _evaluate(
     closed: Any, inputs: Sequence[Value], live: Node, width: int, known: Results | None = None
 ) -> list[Value]:
-    jaxpr, known = closed.jaxpr, known or Results()
+    jaxpr, known = closed.jaxpr, known or Results(width)
     env = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*closed.consts, *inputs), strict=True))
     env = {var: _shared_if_empty(value, var) for var, value in env.items()}
 
@@ -61,7 +60,7 @@ def _evaluate(
         elif name == "cond" and isinstance(operands[0], np.generic):
             results = _evaluate(params["branches"][operands[0]], operands[1:], live, width, known)
         elif not any(isinstance(value, Node) for value in operands):
-            results = known.of(eqn, operands, functools.partial(rules.bind, eqn, *operands))
+            results = known.of(eqn, operands)
         elif name in _CALLS:
             callee = next(params[key] for key in ("jaxpr", "call_jaxpr", "call") if key in params)
             results = _evaluate(callee, operands, live, width, known)
@@ -72,7 +71,7 @@ def _evaluate(
         elif name == "scan" and _is_plain_loop(eqn):
             results = _scan(params, operands, live, width)
         else:
-            results = known.of(eqn, operands, functools.partial(rules.apply, eqn, operands, width))
+            results = known.of(eqn, operands)
         env.update(zip(eqn.outvars, map(_shared_if_empty, results, eqn.outvars), strict=True))
     return [read(var) for var in jaxpr.outvars]
 

@@ -40,10 +40,13 @@ def issue(outputs: Sequence[Node]) -> list[Any]:
                 arrays[node] = node.issue(functools.partial(_part, node.inputs[0], arrays, anchors))
             else:
                 arrays[node] = node.issue(*(arrays[i] for i in node.inputs))
-        stored = [node for node in kernel if node in shared]
+        if kernel[0].kind is Kind.OPAQUE:
+            continue
+        # A random key has no NumPy dtype, and cannot pass through a reduction.
+        stored = [n for n in kernel if n in shared and isinstance(arrays[n].dtype, np.dtype)]
         # A lone result that no other kernel could absorb is left to XLA, which can then
         # overwrite a loop's carry in place.
-        if kernel[0].kind is not Kind.OPAQUE and (len(stored) > 1 or stored[0] in reread):
+        if len(stored) > 1 or reread.intersection(stored):
             arrays.update(zip(stored, in_one_kernel([arrays[n] for n in stored]), strict=True))
     return [arrays[node] for node in outputs]
 

@@ -83,14 +83,14 @@ def serve(
         ranks = jnp.sum(live & (lanes < lanes[:, None]), axis=1, dtype=jnp.int32)
         left = jnp.min(jnp.where(live & (ranks == lanes[:half, None]), lanes, width), axis=1)
 
-        def append(array: Array, on_lanes: Array, absent: int = 0) -> Array:
-            joining = jnp.take(on_lanes, left, axis=-1, fill_value=absent)
+        def append(array: Array, on_lanes: Array) -> Array:
+            joining = on_lanes.at[..., left].get(mode="clip")
             return lax.dynamic_update_slice_in_dim(array, joining, tail, -1)
 
         waiting = _Waiting(
             head,
             tail + jnp.sum(live, dtype=jnp.int32),
-            append(waiting.ids, ids, size),
+            append(waiting.ids, jnp.append(ids, size)),
             jax.tree.map(append, waiting.carries, carries),
         )
         return waiting, (jnp.where(live, size, ids), results)

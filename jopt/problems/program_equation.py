@@ -33,7 +33,7 @@ def equation(problem: Any, solution: Solution) -> Equation:
     z = rows.multipliers(solution.duals)
     fixed_x, fixed_z = lax.stop_gradient((x, z))
     # The interior-point method leaves these behind, and in a batch has them almost for nothing.
-    unit = getattr(solution.state, "scaling", None)
+    unit: Any = getattr(solution.state, "scaling", None)
     known = isinstance(unit, program_system.Scaling)
     pulling = solution.state.active if known else pulling_rows(rows, fixed_x, fixed_z)
     held = pulling | _always_held(rows, fixed_z)

@@ -15,6 +15,17 @@ RNG = np.random.default_rng(0)
 SMALL, LARGE = RNG.normal(size=(3, 6)), RNG.normal(size=(300, 6))
 
 
+def on_lanes(fun, arguments, width):
+    """`jax.vmap(fun)(*arguments)`, as the end of a loop without passes."""
+    phases = (
+        lambda _: jnp.zeros(()),
+        lambda *_: jnp.bool(False),
+        lambda _, c: c,
+        lambda own, _: fun(*own),
+    )
+    return batch.iterate(*phases, arguments, width)
+
+
 def views(v, M):
     stacked = jnp.stack([v, v[::-1], jnp.pad(v[1:-1], 1, constant_values=2.0)])
     left, right = jnp.split(M, [2], axis=1)
@@ -32,6 +43,33 @@ def reductions(v, M):
 def products(v, M):
     paired = jnp.einsum("ij,ij->j", M, M)
     return M @ v, M.T @ M, SMALL @ v, LARGE @ v, v @ SMALL.T, paired, jnp.tensordot(M, M, 2)
+
+
+def thin_product(v, M):
+    return M.T[:4] @ M.T[:4].T, (rows := M.T[:3] * v[0]) @ rows.T
+
+
+def picks(v, M):
+    ties, broken = jnp.round(M), jnp.where(M > 2, jnp.nan, M)
+    places = [
+        f(A, axis) for f in (jnp.argmax, jnp.argmin) for A in (ties, broken) for axis in (0, 1)
+    ]
+    far = (40 * v[0]).astype(int)  # Often out of range, where a slice is moved back inside.
+    block = lax.dynamic_slice(M, (far, places[1][0]), (3, 2))
+    return places, M[far], M[2, far], block, lax.dynamic_index_in_dim(LARGE, far)
+
+
+def repeats(v, M):
+    near_twins = (M + 0.0).sum(0), (M + 1.0).sum(0), (M + 1.0).sum(1), 1 / (v * 0.0), 1 / (v * -0.0)
+    slopes = jax.jacfwd(lambda v: (M[:, 0] - v[0]) / v[1])(v)
+    return (
+        abs(M) @ v,
+        abs(M) @ v,
+        abs(M) @ -v,
+        near_twins,
+        jnp.broadcast_to(v, M.shape) / v[0],
+        slopes,
+    )
 
 
 def fallbacks(v, M):
@@ -62,10 +100,23 @@ def derivatives(v, M):
     return gradient, cholesky(jax.hessian(loss)(v)).solve(gradient)
 
 
-@pytest.mark.parametrize("fun", [views, reductions, products, fallbacks, control_flow, derivatives])
+@pytest.mark.parametrize(
+    "fun",
+    [
+        views,
+        reductions,
+        products,
+        thin_product,
+        picks,
+        repeats,
+        fallbacks,
+        control_flow,
+        derivatives,
+    ],
+)
 def test_operations(fun):
     arguments = RNG.normal(size=(21, 6)), RNG.normal(size=(21, 37, 6))
-    found = jax.jit(lambda *a: batch.apply(fun, a, 16))(*arguments)
+    found = jax.jit(lambda *a: on_lanes(fun, a, 16))(*arguments)
     wanted = jax.jit(lambda *a: lax.map(lambda one: fun(*one), a))(*arguments)
     for a, b in zip(jax.tree.leaves(found), jax.tree.leaves(wanted), strict=True):
         assert a.dtype == b.dtype
@@ -81,19 +132,33 @@ def test_logarithms_are_right_to_rounding(ours, theirs):
         np.testing.assert_allclose(jax.jit(ours)(x), theirs(x), rtol=3 * np.finfo(float).eps)
 
 
-@pytest.mark.parametrize("size", [16, 101])
+@pytest.mark.parametrize("size", [11, 16, 17, 101, 400])
 def test_every_instance_gets_its_own_number_of_passes(size):
-    counts = RNG.integers(0, 9, size) * np.where(RNG.random(size) < 0.2, 50, 1)
     first = {"done": jnp.int32(0), "odd": jnp.bool(False), "sum": jnp.zeros(2), "no": jnp.zeros(0)}
-    found = batch.iterate(
+    phases = (
         lambda n: first,
         lambda n, c: c["done"] < n,
         lambda n, c: c | {"done": c["done"] + 1, "odd": ~c["odd"], "sum": c["sum"] + n},
         lambda n, c: (c["done"], c["odd"], c["sum"][1]),
-        jnp.asarray(counts),
-        16,
     )
-    np.testing.assert_array_equal(found, [counts, counts % 2, counts**2])
+    run = jax.jit(lambda counts: batch.iterate(*phases, counts, 16))
+    uneven = RNG.integers(0, 9, size) * np.where(RNG.random(size) < 0.2, 50, 1)
+    # With no two alike, every turn leaves as many unfinished as it may, and the queue is longest.
+    distinct = [7 * RNG.permutation(size) ** 2 // size + RNG.permutation(size) for _ in range(9)]
+    for counts in (uneven, np.zeros(size, int), np.arange(size), *distinct):
+        np.testing.assert_array_equal(run(counts), [counts, counts % 2, counts**2])
+
+
+def test_a_random_key_can_wait_in_the_queue():
+    def advance(n, carry):
+        return carry[0] + 1, jax.random.split(carry[1])[0]
+
+    def run(n):
+        return lax.while_loop(lambda c: c[0] < n, lambda c: advance(n, c), first)[1]
+
+    first, counts = (jnp.int32(0), jax.random.key(0)), jnp.arange(40)
+    phases = (lambda n: first, lambda n, c: c[0] < n, advance, lambda n, c: c[1])
+    assert (batch.iterate(*phases, counts, 16) == jax.vmap(run)(counts)).all()
 
 
 def test_the_route_follows_the_sizes():
@@ -147,8 +212,8 @@ def test_a_factorization_takes_the_form_that_suits_its_route():
     def solve(matrix):
         return cholesky(matrix).solve(rhs)
 
-    routes = {True: lambda many: batch.apply(solve, (many,), 8), False: jax.vmap(solve)}
-    for on_lanes, route in routes.items():
+    routes = {True: lambda many: on_lanes(solve, (many,), 8), False: jax.vmap(solve)}
+    for by_rows, route in routes.items():
         compiled = jax.jit(route).lower(matrices).compile()
-        assert ("potrf" not in compiled.as_text()) == on_lanes
+        assert ("potrf" not in compiled.as_text()) == by_rows
         np.testing.assert_allclose(compiled(matrices), np.linalg.inv(matrices) @ rhs, rtol=1e-9)

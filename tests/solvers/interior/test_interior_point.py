@@ -10,6 +10,7 @@ import scipy.optimize
 
 import jopt
 from jopt import Status
+from jopt.solvers.interior.state import Attempt
 
 INF = np.inf
 N, UB, EQ = 7, 6, 6
@@ -197,6 +198,27 @@ def test_a_guessed_active_set_changes_no_answer(kind):
             np.testing.assert_allclose(quick.x, plain.x, atol=1e-5)
             guessed.append(quick.state.progress.mu == INF)
     assert 0.5 < np.mean(guessed) < 1
+
+
+@pytest.mark.parametrize("curved", [False, True])
+def test_a_batch_of_regular_programs_needs_only_pivots(curved):
+    rng, size, n = np.random.default_rng(0), 70, 4
+    A, inside = rng.normal(size=(size, 7, n)), rng.uniform(-1, 1, (size, n))
+    b = np.einsum("bij,bj->bi", A, inside) + rng.uniform(0, 1, (size, 7)) * (np.arange(7) > 0)
+    q, P = 3 * rng.normal(size=(size, n)), (np.eye(n) + 0.5) * curved
+
+    def guess(q, A, b):
+        return jopt.quadprog(P if curved else None, q, A[1:], b[1:], A[:1], b[:1], (-2, 2))
+
+    found = jax.device_get(jax.jit(jax.vmap(guess))(q, A, b))
+    assert found.success.all() and (found.state.attempt == Attempt.GUESS).all()
+    duals = found.duals
+    z = np.hstack([duals.eq, duals.ineq, duals.lower, duals.upper])
+    misses = np.hstack([np.einsum("bij,bj->bi", A, found.x) - b, -2 - found.x, found.x - 2])
+    force = np.einsum("bij,bi->bj", A, z[:, :7]) - duals.lower + duals.upper
+    assert z[:, 1:].min() >= 0 and misses.max() < 1e-13 and np.abs(misses[:, 0]).max() < 1e-13
+    np.testing.assert_allclose(found.x @ P + q + force, 0, atol=1e-11)
+    np.testing.assert_allclose(z * misses, 0, atol=1e-11)
 
 
 def test_a_repeated_row_shares_its_multiplier():
