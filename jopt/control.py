@@ -32,6 +32,7 @@ def while_loop(
     """`lax.while_loop`. `limit` promises a bound on the passes; only `reversible` needs it."""
     if reversible.value:
         return _checkpointed(condition, body, carry, limit)
+    carry = _on_mesh(carry)
     if not _in_shard_map():
         return lax.while_loop(condition, body, carry)
 
@@ -48,6 +49,7 @@ def fori_loop(start: Any, stop: Any, body: Callable[[Any, T], T], carry: T) -> T
     if not (isinstance(start, int) and isinstance(stop, int)):
         first = (jnp.asarray(start, jnp.result_type(start, stop)), carry)
         return while_loop(lambda c: c[0] < stop, lambda c: (c[0] + 1, body(*c)), first)[1]
+    carry = _on_mesh(carry)
     if not _in_shard_map():
         return lax.fori_loop(start, stop, body, carry)
 
@@ -60,7 +62,7 @@ def fori_loop(start: Any, stop: Any, body: Callable[[Any, T], T], carry: T) -> T
 def cond(predicate: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
     """`lax.cond` on closures. In a batch both branches run."""
     if not _in_shard_map():
-        return lax.cond(predicate, if_true, if_false)
+        return lax.cond(predicate, lambda: _on_mesh(if_true()), lambda: _on_mesh(if_false()))
     one, other = jax.eval_shape(if_true), jax.eval_shape(if_false)
     return lax.cond(
         predicate, lambda: vary_like(if_true(), other), lambda: vary_like(if_false(), one)
@@ -101,7 +103,7 @@ def when_apart(predicate: Any, change: Callable[[Array], Array], operand: Array)
             return one(*structure.unflatten(a if flag else b for a, b, flag in parts))
 
         own = [leaf if flag else None for leaf, flag in zip(leaves, varies, strict=True)]
-        if not any(batched[2]):
+        if not any(batched[2]) or on_explicit_mesh():
             return jax.vmap(instance)(own), True
         apart = functools.partial(lax.map, instance)
         return lax.platform_dependent(own, cpu=apart, default=jax.vmap(instance)), True
@@ -115,6 +117,11 @@ def when_apart(predicate: Any, change: Callable[[Array], Array], operand: Array)
 def on_lanes() -> Array:
     """False, but true where `jopt.lanes` runs the program. A branch on it costs nothing."""
     return jnp.asarray(False)
+
+
+def on_explicit_mesh() -> bool:
+    """Whether shardings are part of types, so that JAX will not scan or index a sharded batch."""
+    return bool(jax.sharding.get_abstract_mesh().explicit_axes)
 
 
 def varying_axes(tree: Any) -> frozenset[Any]:
@@ -168,6 +175,16 @@ def _(size: int, batched: Any, flags: Any) -> tuple[Any, bool]:
 
 def _in_shard_map() -> bool:
     return bool(jax.sharding.get_abstract_mesh().manual_axes)
+
+
+def _on_mesh(tree: T) -> T:
+    """Put constants on an explicit mesh. Otherwise `vmap` could not give them a sharded axis."""
+    if not on_explicit_mesh():
+        return tree
+    return jax.tree.map(
+        lambda leaf: jax.reshard(leaf, jax.P()) if jax.typeof(leaf).sharding.mesh.empty else leaf,
+        tree,
+    )
 
 
 def _settle(step: Callable[[T], T], carry: T) -> T:

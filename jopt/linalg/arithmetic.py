@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jopt import control
+
 T = TypeVar("T")
 
 
@@ -21,6 +23,11 @@ def dot(a: Array, b: Array) -> Array:
 
 def entry(array: Array, index: Array) -> Array:
     """`array[index]` for one index that is not negative, which saves testing its sign."""
+    if control.on_explicit_mesh():
+        here = lax.broadcasted_iota(index.dtype, array.shape, 0) == jnp.minimum(
+            index, len(array) - 1
+        )
+        return jnp.sum(jnp.where(here, array, 0), axis=0).astype(array.dtype)
     return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 
 

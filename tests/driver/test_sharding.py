@@ -117,6 +117,20 @@ def test_vmap_over_an_explicitly_sharded_batch():
     np.testing.assert_allclose(found, np.log(data), atol=1e-7)
 
 
+@pytest.mark.parametrize("door", ["quadprog", "least_squares"])
+def test_inner_loops_take_an_explicitly_sharded_batch(door):
+    def clipped(c):
+        if door == "quadprog":
+            return jopt.quadprog([[1.0]], -c[None], bounds=(0, 2.5)).x[0]
+        return jopt.least_squares(lambda x: x - c, 1.0, bounds=(0, 2.5)).x
+
+    mesh, data = mesh_of(AxisType.Explicit), np.array([1.5, 2.0, 3.0, 4.0])
+    with jax.set_mesh(mesh):
+        both = jax.jit(jax.vmap(jax.value_and_grad(clipped)))
+        found = both(jax.device_put(data, NamedSharding(mesh, SPLIT)))
+    np.testing.assert_allclose(found, [data.clip(max=2.5), data < 2.5], atol=1e-7)
+
+
 def test_two_processes_on_loopback():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

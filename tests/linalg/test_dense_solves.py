@@ -8,21 +8,23 @@ from jopt.linalg.cholesky import cholesky
 from jopt.linalg.least_norm import solve_least_norm
 
 
-@pytest.mark.parametrize("n", [1, 3, 12, 40])
+@pytest.mark.parametrize("n", [1, 3, 12, 32, 40])
 def test_cholesky(n):
     @jax.jit
     def parts(matrix, rhs):
         factored = cholesky(matrix)
-        return factored.ok, factored.pivots, factored.solve(rhs), factored.whiten(rhs)
+        halves = factored.whiten(rhs), factored.inverse_factor @ rhs
+        return factored.ok, factored.pivots, factored.solve(rhs), halves
 
     rng = np.random.default_rng(n)
     root = rng.normal(size=(n, 2 * n)) * np.logspace(-6, 6, n)[:, None]
     matrix, rhs = root @ root.T, root @ rng.normal(size=(2 * n, 2))
-    ok, pivots, x, whitened = parts(matrix, rhs)
+    ok, pivots, x, halves = parts(matrix, rhs)
     assert ok
     np.testing.assert_allclose(pivots, np.diag(np.linalg.cholesky(matrix)) ** 2, rtol=1e-9)
     np.testing.assert_allclose(matrix @ x, rhs, rtol=1e-8)
-    np.testing.assert_allclose(whitened.T @ whitened, rhs.T @ x, rtol=1e-8)
+    for half in halves:
+        np.testing.assert_allclose(half.T @ half, rhs.T @ x, rtol=1e-8)
     matrix[-1, -1] = 0
     assert not parts(matrix, rhs)[0]
 

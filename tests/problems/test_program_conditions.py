@@ -87,6 +87,21 @@ def test_derivatives_at_vertices_and_on_flat_faces():
     np.testing.assert_allclose(change(3.0, np.array([1.0, 1]), 0.0)[0], [0.5, 0.5, 1], atol=1e-7)
 
 
+def test_a_batch_sets_no_memory_aside_for_its_flat_instances():
+    def total(q, curvatures):
+        solver = jopt.InteriorPoint()
+        return jopt.quadprog(jnp.diag(curvatures), q, bounds=(-9, 9), solver=solver).x.sum()
+
+    size, n = 60, 12
+    curvatures = np.random.default_rng(0).uniform(1, 2, (size, n))
+    curvatures[::7, 0] = 0
+    compiled = jax.jit(jax.vmap(jax.grad(total))).lower(curvatures, curvatures).compile()
+    exact = -np.divide(1, curvatures, out=np.zeros((size, n)), where=curvatures > 0)
+    np.testing.assert_allclose(compiled(curvatures, curvatures), exact, atol=1e-7)
+    # The least-norm solve forms the whole system, of 3n unknowns.
+    assert compiled.memory_analysis().temp_size_in_bytes < 8 * size * (3 * n) ** 2 * 1.5
+
+
 def test_second_derivatives_of_point_dual_and_value():
     def outputs(p):
         """x = (4/(1 + p), 1), and the row's multiplier is 3 − p."""
