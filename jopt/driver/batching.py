@@ -18,7 +18,7 @@ from jax.sharding import get_abstract_mesh, use_abstract_mesh
 from jopt import control
 from jopt.driver import loop, progress
 from jopt.driver.protocol import full_precision
-from jopt.lanes import batch, plan
+from jopt.lanes import batch, plan, single
 from jopt.linalg.arithmetic import select
 from jopt.solution import Solution
 
@@ -39,7 +39,7 @@ class _Phases(NamedTuple):
             functools.partial(self.running, own),
             functools.partial(self.advance, own),
         )
-        return self.conclude(own, control.while_loop(running, advance, self.start(own)))
+        return self.conclude(own, single.while_loop(running, advance, self.start(own)))
 
 
 def run(task: loop.Task) -> Solution:
