@@ -4,5 +4,6 @@
 instance's few numbers. XLA then makes one kernel for each array of a solver's state, and repeats
 in each the arithmetic that they share. This package rewrites a program so that the batch is the
 last axis of every array (`rules`), and groups its operations into a few kernels with many outputs
-(`kernels`). It changes how a result is computed and not what it is, up to rounding.
+(`kernels`). A solve that runs alone gets the same grouping for its scalars (`single`). All this
+changes how a result is computed and not what it is, up to rounding.
 """

@@ -1,7 +1,6 @@
 """Run a loop over a batch of any size, one set of lanes at a time."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp

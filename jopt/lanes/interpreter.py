@@ -11,7 +11,7 @@ from jax.extend import core
 from jopt.lanes import kernels
 from jopt.lanes.graph import Node, several, source
 from jopt.lanes.reuse import Results
-from jopt.lanes.rules import Value, pointwise, spread
+from jopt.lanes.values import Value, pointwise, spread
 
 # Derivative rules can be dropped because nothing differentiates a program on lanes.
 _CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "custom_vmap_call")

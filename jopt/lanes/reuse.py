@@ -9,7 +9,7 @@ from jax.extend.core import JaxprEqn
 
 from jopt.lanes import rules
 from jopt.lanes.graph import Kind, Node
-from jopt.lanes.rules import Value
+from jopt.lanes.values import Value, pointwise, spread
 
 _INLINED = (Kind.POINTWISE, Kind.VIEW, Kind.SPREAD)
 
@@ -48,8 +48,8 @@ class Results:
         elif name == "div" and id(operands[0]) in self._broadcasts and not np.shape(operands[1]):
             # Forward mode spreads a parameter's tangent over all the data before it divides.
             _, broadcast, base = self._broadcasts[id(operands[0])]
-            pair = (rules.spread(value, width, np.shape(base)) for value in (base, operands[1]))
-            results = rules.apply(broadcast, [rules.pointwise(lax.div, *pair)], width)
+            pair = (spread(value, width, np.shape(base)) for value in (base, operands[1]))
+            results = rules.apply(broadcast, [pointwise(lax.div, *pair)], width)
         else:
             results = rules.apply(eqn, operands, width)
         if name == "broadcast_in_dim":

@@ -16,8 +16,9 @@ _ROW_OPERATIONS = 8
 # Up to this order they are also written out, so that they fuse with the code around them.
 _WRITTEN_OUT = 4
 # From this many right-hand entries, OpenBLAS shares a triangular solve among threads. On a small
-# matrix, waking them can cost tens of times the work.
-_THREADED = 1024
+# matrix, waking them can cost tens of times the work, so an inverse is solved for in panels. A
+# matrix that would need more panels than this is large enough for the threads.
+_THREADED, _PANELS = 1024, 5
 
 
 class Cholesky(Record):
@@ -71,7 +72,7 @@ def _by_library(matrix: Array) -> Cholesky:
 
 def _inverse(factor: Array) -> Array:
     n = len(factor)
-    identity, step = jnp.eye(n, dtype=factor.dtype), max((_THREADED - 1) // n, n // 5, 1)
+    identity, step = jnp.eye(n, dtype=factor.dtype), max((_THREADED - 1) // n, -(-n // _PANELS))
     panels = (identity[:, start : start + step] for start in range(0, n, step))
     return jnp.hstack([solve_triangular(factor, panel, lower=True) for panel in panels])
 
