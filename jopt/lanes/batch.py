@@ -55,7 +55,7 @@ def iterate(
     end_on_lanes, result = _on_lanes(end, (instance, vectors))
 
     def take(turn: queue.Turn) -> tuple[list[Array], Array, PyTree]:
-        own, present = _load(data, turn.ids), turn.ids < size
+        own, present = _load(data, turn.ids), turn.present
         packed, live = lax.cond(
             turn.first, lambda: begin_on_lanes((own,), present), lambda: (turn.carries, present)
         )
@@ -92,5 +92,5 @@ def _on_lanes(
 
 
 def _load(batch: PyTree, ids: Array) -> PyTree:
-    """Put the given instances on the lanes; a lane past the end repeats the last one."""
+    """Put the given instances on the lanes."""
     return jax.tree.map(lambda a: jnp.moveaxis(a.at[ids].get(mode="clip"), 0, -1), batch)

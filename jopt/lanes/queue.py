@@ -19,13 +19,16 @@ class Turn(NamedTuple):
     """One instance for each lane.
 
     Attributes:
-        ids: Their places in the batch; an idle lane's lies past the end.
+        ids: Their places in the batch.
+        present: False on a spare lane. It repeats the first lane, so that the user's function
+            sees only points that some instance visits.
         first: Whether they have yet to start.
         carries: Otherwise, where their last turns ended.
         room: How many of them may be left unfinished.
     """
 
     ids: Array
+    present: Array
     first: Array
     carries: PyTree
     room: Array
@@ -77,8 +80,10 @@ def serve(
         ids = jnp.where(first, number * width + lanes, ids)
         head = jnp.where(first, head, jnp.minimum(head + width, tail))
         room = jnp.where((number + 1 < sets) | (head < tail), jnp.where(first, few, half), 0)
-        turn = Turn(ids, first, carries, room)
-        carries, live, results = lax.cond(ids[0] < size, take, skip, turn)
+        present = ids < size
+        ids, carries = jax.tree.map(lambda a: jnp.where(present, a, a[..., :1]), (ids, carries))
+        turn = Turn(ids, present, first, carries, room)
+        carries, live, results = lax.cond(present[0], take, skip, turn)
 
         ranks = jnp.sum(live & (lanes < lanes[:, None]), axis=1, dtype=jnp.int32)
         left = jnp.min(jnp.where(live & (ranks == lanes[:half, None]), lanes, width), axis=1)
@@ -93,7 +98,7 @@ def serve(
             append(waiting.ids, jnp.append(ids, size)),
             jax.tree.map(append, waiting.carries, carries),
         )
-        return waiting, (jnp.where(live, size, ids), results)
+        return waiting, (jnp.where(present & ~live, ids, size), results)
 
     length, zero = sets * few + (turns - sets) * half + width, jnp.int32(0)
     empty = _Waiting(zero, zero, jnp.full(length, size, jnp.int32), blank(carry, length))

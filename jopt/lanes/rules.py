@@ -151,7 +151,8 @@ def _gathered(node: Node, starts: Sequence[Value], sizes: Sequence[int], width: 
         indices = [np.arange(size, dtype=np.int32) for size in (*sizes, width)]
         *within, places = jnp.ix_(*indices)
         for axis, start in enumerate(_fill(starts, arrays)):
-            start = jnp.clip(start, 0, node.shape[axis] - sizes[axis]).astype(np.int32)
+            last = min(node.shape[axis] - sizes[axis], np.iinfo(jnp.result_type(start)).max)
+            start = jnp.clip(start, 0, last).astype(np.int32)
             places += (start + within[axis]) * strides[axis]
         return array.ravel().at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
 

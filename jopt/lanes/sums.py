@@ -47,7 +47,7 @@ def _extreme_place(
     places = np.arange(node.shape[axis], dtype=eqn.params["index_dtype"])
 
     def place(entries: Any, best: Any, places: Any) -> Any:
-        return jnp.where((entries == best) | (entries != entries), places, node.shape[axis])
+        return jnp.where((entries == best) | (entries != entries), places, node.shape[axis] - 1)
 
     found = pointwise(place, node, best, spread(places, width, node.shape, [axis]))
     return _fold(lax.min, found, [axis])

@@ -59,6 +59,12 @@ def picks(v, M):
     return places, M[far], M[2, far], block, lax.dynamic_index_in_dim(LARGE, far)
 
 
+def narrow_indices(v, M):
+    long = jnp.outer(M[:, 0], M[:, 1]).ravel()
+    picked = [long[(40 * abs(v[0])).astype(dtype)] for dtype in (np.uint8, np.int8, np.uint64)]
+    return picked, lax.argmax(long[:128], 0, np.int8), lax.argmin(long[:256], 0, np.uint8)
+
+
 def repeats(v, M):
     near_twins = (M + 0.0).sum(0), (M + 1.0).sum(0), (M + 1.0).sum(1), 1 / (v * 0.0), 1 / (v * -0.0)
     slopes = jax.jacfwd(lambda v: (M[:, 0] - v[0]) / v[1])(v)
@@ -108,6 +114,7 @@ def derivatives(v, M):
         products,
         thin_product,
         picks,
+        narrow_indices,
         repeats,
         fallbacks,
         control_flow,
@@ -147,6 +154,25 @@ def test_every_instance_gets_its_own_number_of_passes(size):
     distinct = [7 * RNG.permutation(size) ** 2 // size + RNG.permutation(size) for _ in range(9)]
     for counts in (uneven, np.zeros(size, int), np.arange(size), *distinct):
         np.testing.assert_array_equal(run(counts), [counts, counts % 2, counts**2])
+
+
+def test_spare_lanes_hold_only_states_that_an_instance_reaches():
+    def look(n, carry):
+        def note(n, carry):
+            seen.append(carry[0] == n and 1 <= carry[1] <= n)
+            return carry
+
+        return jax.pure_callback(note, carry, n, carry, vmap_method="sequential")
+
+    seen, counts, step = [], jnp.arange(1, 33), np.array([0, 1])
+    phases = (
+        lambda n: jnp.stack([n, 1]),
+        lambda n, c: c[1] < n,
+        lambda n, c: look(n, c) + step,
+        lambda n, c: look(n, c)[1],
+    )
+    np.testing.assert_array_equal(batch.iterate(*phases, counts, 16), counts)
+    assert seen and all(seen)
 
 
 def test_a_random_key_can_wait_in_the_queue():

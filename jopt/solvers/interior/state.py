@@ -66,7 +66,8 @@ class InteriorState(ProgramState):
         mu: Its mean of slack times multiplier: the position along the central path.
         next_pass: A `Pass`.
         attempt: An `Attempt`.
-        active: The rows that seem to hold with equality at the solution.
+        active: The inequalities that seem to hold with equality at the solution. After `finish`
+            they are those of `x` and `duals`, which the derivative holds fixed.
         guesses: How many more times a failed clean-up may correct `active` and try again.
         best: The optimality of `x`. `optimality` lags behind it while a clean-up is due.
         progress: For telling when the attempt is stuck.
