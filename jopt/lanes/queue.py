@@ -1,6 +1,6 @@
 """Deal a batch out to the lanes, so that no instance holds up the others.
 
-A turn ends when few of its instances are left. Those go to the back of the queue, where slow
+A turn ends when enough of its instances are done. The rest go to the back of the queue, where slow
 instances meet and share lanes.
 """
 
@@ -60,12 +60,13 @@ def serve(
         result: Those of its result.
     """
     lanes = np.arange(width, dtype=np.int32)
-    # Leaving earlier keeps the lanes fuller, but loads them more often. It is worth more in later
-    # turns, where very slow instances gather.
-    few, half = width // 4, width // 2
+    # A first turn may leave a few instances unfinished: leaving more would keep the lanes fuller,
+    # but load them more often. A later turn may leave most, so that very slow ones fill their sets.
+    few = width // 4
+    most = width - few
     sets = -(-size // width)
-    # Each later turn but the last shortens the queue by half a set or more.
-    turns = sets + -(-sets * few // (width - half)) * (sets > 1)
+    # Each later turn but the last takes as many off the queue as a first turn can add.
+    turns = 2 * sets if sets > 1 else 1
 
     def blank(model: PyTree, length: int) -> PyTree:
         return jax.tree.map(lambda a: jnp.zeros((*a.shape, length), a.dtype), model)
@@ -79,14 +80,14 @@ def serve(
         first = number < sets
         ids = jnp.where(first, number * width + lanes, ids)
         head = jnp.where(first, head, jnp.minimum(head + width, tail))
-        room = jnp.where((number + 1 < sets) | (head < tail), jnp.where(first, few, half), 0)
+        room = jnp.where((number + 1 < sets) | (head < tail), jnp.where(first, few, most), 0)
         present = ids < size
         ids, carries = jax.tree.map(lambda a: jnp.where(present, a, a[..., :1]), (ids, carries))
         turn = Turn(ids, present, first, carries, room)
         carries, live, results = lax.cond(present[0], take, skip, turn)
 
         ranks = jnp.sum(live & (lanes < lanes[:, None]), axis=1, dtype=jnp.int32)
-        left = jnp.min(jnp.where(live & (ranks == lanes[:half, None]), lanes, width), axis=1)
+        left = jnp.min(jnp.where(live & (ranks == lanes[:most, None]), lanes, width), axis=1)
 
         def append(array: Array, on_lanes: Array) -> Array:
             joining = on_lanes.at[..., left].get(mode="clip")
@@ -100,7 +101,7 @@ def serve(
         )
         return waiting, (jnp.where(present & ~live, ids, size), results)
 
-    length, zero = sets * few + (turns - sets) * half + width, jnp.int32(0)
+    length, zero = (sets + 1) * width, jnp.int32(0)
     empty = _Waiting(zero, zero, jnp.full(length, size, jnp.int32), blank(carry, length))
     # A scan, unlike a while loop, lets JAX drop the results that nobody reads.
     ids, results = lax.scan(deal, empty, jnp.arange(turns, dtype=jnp.int32))[1]
