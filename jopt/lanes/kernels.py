@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
@@ -139,14 +140,21 @@ def in_one_kernel(arrays: list[Any]) -> Sequence[Any]:
 
     A reduction is the one operation for which XLA's CPU back end makes a kernel with several
     outputs, and it is never repeated inside the kernels that read it. LLVM folds the choice away.
+    XLA refuses a reduction over floats of two precisions, so each further one gets its own kernel.
     """
+    floats = [array.dtype for array in arrays if jnp.issubdtype(array.dtype, np.inexact)]
+    later = [array.dtype in floats and array.dtype != floats[0] for array in arrays]
+    if any(later):
+        pairs = list(zip(arrays, later, strict=True))
+        parts = [iter(in_one_kernel([a for a, flag in pairs if flag == side])) for side in (0, 1)]
+        return [next(parts[flag]) for flag in later]
 
     def pick(one: Sequence[Any], other: Sequence[Any]) -> tuple[Any, ...]:
         return tuple(lax.select(other[0], b, a) for a, b in zip(one, other, strict=True))
 
     blanks = [np.zeros((), array.dtype) for array in arrays]
     padding = [(1, 0, 0)] + [(0, 0, 0)] * arrays[0].ndim
-    pairs = zip(arrays, blanks, strict=True)
-    operands = [lax.pad(lax.expand_dims(array, (0,)), blank, padding) for array, blank in pairs]
+    both = zip(arrays, blanks, strict=True)
+    operands = [lax.pad(lax.expand_dims(array, (0,)), blank, padding) for array, blank in both]
     marked = lax.broadcasted_iota(np.int32, operands[0].shape, 0) > 0
     return lax.reduce((marked, *operands), (np.False_, *blanks), pick, (0,))[1:]

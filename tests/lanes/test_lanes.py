@@ -65,6 +65,12 @@ def narrow_indices(v, M):
     return picked, lax.argmax(long[:128], 0, np.int8), lax.argmin(long[:256], 0, np.uint8)
 
 
+def precisions(v, M):
+    whole = jnp.round(4 * v)  # Exact in every dtype.
+    copies = [whole.astype(dtype) for dtype in (np.float32, np.int32, np.float16, np.float64)]
+    return [(copy + 1, copy * copy) for copy in copies]
+
+
 def repeats(v, M):
     near_twins = (M + 0.0).sum(0), (M + 1.0).sum(0), (M + 1.0).sum(1), 1 / (v * 0.0), 1 / (v * -0.0)
     slopes = jax.jacfwd(lambda v: (M[:, 0] - v[0]) / v[1])(v)
@@ -115,6 +121,7 @@ def derivatives(v, M):
         thin_product,
         picks,
         narrow_indices,
+        precisions,
         repeats,
         fallbacks,
         control_flow,
