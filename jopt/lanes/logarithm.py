@@ -5,7 +5,6 @@ These run on all lanes at once, and are off by two rounding units at most.
 """
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -41,13 +40,9 @@ def _where_regular(x: Array, exponent: Array, excess: Array) -> Array:
     """`e log 2 + log(1 + f)`, by the series of `2 artanh(f / (2 + f))`; or the limit at `x`."""
     ratio = excess / (2 + excess)
     square = ratio * ratio
-    # Estrin's scheme sums the terms in pairs, so that few operations wait for one another.
-    terms: list[Any] = [2 / (2 * k + 1) for k in range(1, _TERMS + 1)]
-    power = square
-    while len(terms) > 1:
-        pairs = [low + power * high for low, high in zip(terms[::2], terms[1::2], strict=False)]
-        terms, power = pairs + terms[2 * len(pairs) :], power * power
-    series = square * terms[0]
+    series = jnp.zeros_like(x)
+    for k in range(_TERMS, 0, -1):
+        series = square * (series + 2 / (2 * k + 1))
     regular = exponent.astype(x.dtype) * math.log(2) + (excess - ratio * (excess - series))
     # XLA takes a subnormal number for zero.
     normal = np.finfo(np.float64).tiny
