@@ -96,13 +96,12 @@ def when_apart(predicate: Any, change: Callable[[Array], Array], operand: Array)
         return when(predicate, lambda a: jax.core.eval_jaxpr(closed.jaxpr, captured, a)[0], operand)
 
     def rule(_: int, batched: Any, *inputs: Any) -> tuple[Array, bool]:
-        (leaves, structure), varies = jax.tree.flatten(inputs), jax.tree.leaves(batched)
+        leaves, structure = jax.tree.flatten(inputs)
+        own, merge = split(leaves, jax.tree.leaves(batched))
 
         def instance(own: list[Any]) -> Array:
-            parts = zip(own, leaves, varies, strict=True)
-            return one(*structure.unflatten(a if flag else b for a, b, flag in parts))
+            return one(*structure.unflatten(merge(own)))
 
-        own = [leaf if flag else None for leaf, flag in zip(leaves, varies, strict=True)]
         if not any(batched[2]) or on_explicit_mesh():
             return jax.vmap(instance)(own), True
         apart = functools.partial(lax.map, instance)
@@ -122,6 +121,16 @@ def on_lanes() -> Array:
 def on_explicit_mesh() -> bool:
     """Whether shardings are part of types, so that JAX will not scan or index a sharded batch."""
     return bool(jax.sharding.get_abstract_mesh().explicit_axes)
+
+
+def split(leaves: Any, varies: Any) -> tuple[list[Any], Callable[[Any], list[Any]]]:
+    """The leaves that vary in a batch, and a function that puts others in their place."""
+
+    def merge(own: Any) -> list[Any]:
+        rest = iter(own)
+        return [next(rest) if flag else leaf for leaf, flag in zip(leaves, varies, strict=True)]
+
+    return [leaf for leaf, flag in zip(leaves, varies, strict=True) if flag], merge
 
 
 def varying_axes(tree: Any) -> frozenset[Any]:

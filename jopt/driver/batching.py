@@ -85,18 +85,8 @@ def _all_vary(solution: Solution) -> tuple[Solution, Any]:
     return solution, jax.tree.map(lambda _: True, solution)
 
 
-def _split(leaves: Any, varies: Any) -> tuple[list[Any], Callable[[Any], list[Any]]]:
-    """The leaves that vary, and a function that puts others in their place."""
-
-    def merge(own: Any) -> list[Any]:
-        rest = iter(own)
-        return [next(rest) if flag else leaf for leaf, flag in zip(leaves, varies, strict=True)]
-
-    return [leaf for leaf, flag in zip(leaves, varies, strict=True) if flag], merge
-
-
 def _solve_batch(phases: _Phases, varies: tuple[bool, ...], leaves: Any) -> Solution:
-    own, merge = _split(leaves, varies)
+    own, merge = control.split(leaves, varies)
     phases = _Phases(*(lambda own, *carry, f=phase: f(merge(own), *carry) for phase in phases))
     if any(axis is not None for leaf in own for axis in jax.typeof(leaf).sharding.spec):
         return _whole(phases, own)  # Each device takes its share of a sharded batch.
@@ -150,7 +140,7 @@ def _solve_nested(
 
     if count < _FULL_BATCH:
         return as_one_batch()
-    own, merge = _split(leaves, outer)
+    own, merge = control.split(leaves, outer)
     return lax.platform_dependent(
         cpu=lambda: lax.map(lambda own: for_batch(inner)(*merge(own)), own), default=as_one_batch
     )
