@@ -13,6 +13,9 @@ from jopt.api.programs import linprog, quadprog
 from jopt.api.roots import fixed_point, root
 from jopt.api.scalar import minimize_scalar, root_scalar
 from jopt.api.solve import solve
+from jopt.core.record import static
+from jopt.core.solution import Certificate, Duals, History, Solution, SolveError
+from jopt.core.status import Status
 from jopt.driver.implicit import Implicit
 from jopt.driver.protocol import Solver, State
 from jopt.driver.sharding import sharded_vmap
@@ -21,21 +24,17 @@ from jopt.io.reader import read_mps
 from jopt.io.writer import write_mps
 from jopt.problems.base import Problem
 from jopt.problems.bounds import Bounds
-from jopt.problems.least_squares import LeastSquares
-from jopt.problems.minimization import Minimization
-from jopt.problems.quadratic import QuadraticProgram
-from jopt.problems.roots import FixedPoint, Root
-from jopt.problems.scalar import ScalarMinimization, ScalarRoot
-from jopt.record import static
-from jopt.solution import Certificate, Duals, History, Solution, SolveError
+from jopt.problems.equations.roots import FixedPoint, Root
+from jopt.problems.equations.scalar import ScalarMinimization, ScalarRoot
+from jopt.problems.fitting.least_squares import LeastSquares
+from jopt.problems.programs.quadratic import QuadraticProgram
+from jopt.problems.smooth.minimization import Minimization
 from jopt.solvers.constrained import SQP, AugmentedLagrangian
-from jopt.solvers.first_order import GradientState
-from jopt.solvers.integer import BranchAndBound
-from jopt.solvers.interior import DirectKKT, InteriorPoint
 from jopt.solvers.least_squares import GaussNewton, LevenbergMarquardt
-from jopt.solvers.optax_adapter import Optax
-from jopt.solvers.pivoting import ActiveSet, Simplex
-from jopt.solvers.projection import PDHG, BoxQP, CoordinateDescent
+from jopt.solvers.programs.first_order import PDHG, BoxQP, CoordinateDescent
+from jopt.solvers.programs.integer import BranchAndBound
+from jopt.solvers.programs.interior import DirectKKT, InteriorPoint
+from jopt.solvers.programs.pivoting import ActiveSet, Simplex
 from jopt.solvers.proximal import (
     IterativeHardThresholding,
     ProjectedGradient,
@@ -54,7 +53,8 @@ from jopt.solvers.smooth import (
     NonlinearCG,
     TrustRegion,
 )
-from jopt.status import Status
+from jopt.solvers.smooth.gradient_state import GradientState
+from jopt.solvers.smooth.optax_adapter import Optax
 
 __version__ = "0.1.0"
 

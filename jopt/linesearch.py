@@ -6,9 +6,9 @@ Examples:
     1
 """
 
-from jopt.solvers.linesearch.armijo import Armijo
-from jopt.solvers.linesearch.constant import Constant
-from jopt.solvers.linesearch.exact import Exact
-from jopt.solvers.linesearch.wolfe import Wolfe
+from jopt.solvers.smooth.linesearch.armijo import Armijo
+from jopt.solvers.smooth.linesearch.constant import Constant
+from jopt.solvers.smooth.linesearch.exact import Exact
+from jopt.solvers.smooth.linesearch.wolfe import Wolfe
 
 __all__ = ["Armijo", "Constant", "Exact", "Wolfe"]

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jopt.core.record import PyTree, Record
+from jopt.core.status import Status
 from jopt.linalg.arithmetic import divide, dot, norm, sqrt
 from jopt.linalg.spectral import nuclear_norm, shrink_singular_values
-from jopt.problems.terms import Penalty, failure_if
-from jopt.record import PyTree, Record
-from jopt.status import Status
+from jopt.problems.smooth.terms import Penalty, failure_if
 
 __all__ = ["L1", "L2", "ElasticNet", "GroupLasso", "Nuclear", "SquaredL2"]
 

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jopt.api.solve import solve
-from jopt.problems.minimization import Minimization
-from jopt.problems.quadratic import QuadraticProgram
-from jopt.solution import Solution
+from jopt.core.solution import Solution
+from jopt.problems.programs.quadratic import QuadraticProgram
+from jopt.problems.smooth.minimization import Minimization
 
 __all__ = ["convergence", "iterates", "polygon"]
 
@@ -91,7 +91,7 @@ def iterates(
     """
     paths = {label: _path(solution) for label, solution in _labelled(solutions).items()}
     problem = problem if isinstance(problem, Minimization) else Minimization(problem)
-    flat = problem._trace(next(iter(_labelled(solutions).values())).x)._flatten()
+    flat = problem.trace(next(iter(_labelled(solutions).values())).x).flatten()
     limits = limits or _around(np.concatenate(list(paths.values())))
     grid = np.meshgrid(*(np.linspace(*side, _GRID) for side in limits))
 
@@ -113,7 +113,7 @@ def iterates(
             parts += [flat.box.lower - x, x - flat.box.upper]
         return jnp.max(jnp.concatenate(parts))
 
-    if flat._parts() & {"ineq", "within", "bounds"}:
+    if flat.parts() & {"ineq", "within", "bounds"}:
         (outside,) = on_grid(violation)
         if np.nanmin(outside) < 0:
             ax.contourf(*grid, outside, [np.nanmin(outside), 0], colors=[_SHADE], zorder=0)
@@ -147,7 +147,7 @@ def polygon(
     """
     if not isinstance(problem, QuadraticProgram):
         raise TypeError(f"problem must be a QuadraticProgram, not a {type(problem).__name__}.")
-    flat = problem._trace(None)._flatten().dense()
+    flat = problem.trace(None).flatten().dense()
     _require_two(flat.layout.size)
     A = np.concatenate([flat.A_ub, flat.A_eq, -flat.A_eq, -np.eye(2), np.eye(2)])
     b = np.concatenate([flat.b_ub, flat.b_eq, -flat.b_eq, -flat.bounds.lower, flat.bounds.upper])

@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jopt.core.record import PyTree, Scalar
+from jopt.core.solution import Solution
 from jopt.driver.loop import has_point
 from jopt.driver.protocol import full_precision
 from jopt.linalg.arithmetic import all_finite, divide, eps
 from jopt.linalg.jacobian import jacobian_columns
 from jopt.linalg.pseudoinverse import pseudoinverse
-from jopt.problems.least_squares import LeastSquares
-from jopt.record import PyTree, Scalar
-from jopt.solution import Solution
+from jopt.problems.fitting.least_squares import LeastSquares
 
 
 def covariance(
@@ -57,11 +57,11 @@ def covariance(
     """
     problem = LeastSquares(residual, args, loss=loss, loss_scale=loss_scale, has_aux=has_aux)
     if not isinstance(fit, Solution):
-        return _covariance(problem._trace(fit), fit, None, True, bool(absolute_sigma))
+        return _covariance(problem.trace(fit), fit, None, True, bool(absolute_sigma))
     if jnp.ndim(fit.status) > 0:
         raise ValueError("fit holds a batch of solutions. Map covariance over it with jax.vmap.")
     pressure = None if fit.duals.lower is None else (fit.duals.lower, fit.duals.upper)
-    traced = problem._trace(fit.x)
+    traced = problem.trace(fit.x)
     return _covariance(traced, fit.x, pressure, has_point(fit.status), bool(absolute_sigma))
 
 
@@ -71,7 +71,7 @@ def _covariance(
 ) -> Array:
     with full_precision():
         # A failed fit must not put NaN into the gradient of what it shares with others.
-        problem, x = jax.tree.map(lambda v: _shield(usable, v), (problem._flatten(), x))
+        problem, x = jax.tree.map(lambda v: _shield(usable, v), (problem.flatten(), x))
         flatten = problem.layout.flatten
         residual, columns = jacobian_columns(problem.residual, flatten(x))
         held = jnp.zeros(len(columns), bool)

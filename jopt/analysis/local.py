@@ -8,8 +8,9 @@ import numpy as np
 from jax import Array
 
 from jopt.driver.protocol import full_precision
-from jopt.problems import kkt, stationarity
-from jopt.problems.quadratic import QuadraticProgram
+from jopt.problems import stationarity
+from jopt.problems.programs.quadratic import QuadraticProgram
+from jopt.problems.smooth import kkt
 
 # Decomposing a larger Hessian takes more than some seconds.
 HESSIAN_LIMIT = 3000

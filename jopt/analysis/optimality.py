@@ -10,15 +10,16 @@ from jopt.analysis import proximal_point, smooth_point
 from jopt.analysis.local import Local, counts, to_numpy
 from jopt.analysis.report import OptimalityReport
 from jopt.api.solve import solve
-from jopt.problems.base import Problem, default_tol
-from jopt.problems.least_squares import LeastSquares
-from jopt.problems.minimization import Minimization
-from jopt.problems.program_data import is_convex
-from jopt.problems.quadratic import QuadraticProgram
-from jopt.record import PyTree
-from jopt.solution import Duals, Solution
+from jopt.core.record import PyTree
+from jopt.core.solution import Duals, Solution
+from jopt.core.status import Status
+from jopt.problems.accuracy import default_tol
+from jopt.problems.base import Problem
+from jopt.problems.fitting.least_squares import LeastSquares
+from jopt.problems.programs.data import is_convex
+from jopt.problems.programs.quadratic import QuadraticProgram
+from jopt.problems.smooth.minimization import Minimization
 from jopt.solvers.options import check_between
-from jopt.status import Status
 
 # The point may come from any solver, so the default is looser than that of jopt's own.
 _LENIENCE = 100
@@ -47,7 +48,7 @@ def check_optimality(
         ('strict local minimizer', 1.0)
     """
     _check_input(problem, x, tol, lipschitz)
-    flat = problem._trace(x)._flatten()
+    flat = problem.trace(x).flatten()
     point = flat.layout.flatten(x)
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((flat, point))):
         raise TypeError(

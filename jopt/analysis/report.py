@@ -7,8 +7,8 @@ from typing import Any, Literal, TypeAlias
 import jax
 import numpy as np
 
-from jopt.record import PyTree
-from jopt.solution import Duals
+from jopt.core.record import PyTree
+from jopt.core.solution import Duals
 
 Kind: TypeAlias = Literal[
     "strict local minimizer",

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from jopt.linalg.sparse import SparseMatrix
-from jopt.problems.program_input import read_array
+from jopt.problems.programs.input import read_array
 
 # The exact test lists 3ᵏ signed sums of k rows: half a million here, in a fraction of a second.
 _EXACT_LIMIT = 12

@@ -10,12 +10,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from jopt.core.solution import Solution
 from jopt.driver.implicit import Implicit
 from jopt.driver.protocol import Solver
 from jopt.driver.unrolled import Unrolled
 from jopt.linalg.layout import Layout
 from jopt.problems.base import Problem
-from jopt.solution import Solution
 
 
 def check_options(

@@ -5,7 +5,7 @@ from typing import Any
 
 from jopt.driver.protocol import Solver
 from jopt.problems.base import Problem
-from jopt.solvers.interior import InteriorPoint, guess
+from jopt.solvers.programs.interior import InteriorPoint, guess
 
 
 @functools.singledispatch

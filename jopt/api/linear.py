@@ -4,10 +4,10 @@ from typing import Any
 
 from jopt.api.scipy_names import front_door
 from jopt.api.solve import IMPLICIT, Derivative, HistoryOption, solve
-from jopt.problems.linear_fit import LinearFit
-from jopt.problems.linear_system import LinearSystem
-from jopt.record import PyTree, Scalar
-from jopt.solution import Solution
+from jopt.core.record import PyTree, Scalar
+from jopt.core.solution import Solution
+from jopt.problems.equations.linear_system import LinearSystem
+from jopt.problems.fitting.linear_fit import LinearFit
 from jopt.solvers.least_squares.conjugate_gradient import ConjugateGradient
 from jopt.solvers.least_squares.reweighting import Reweighting
 

@@ -4,12 +4,12 @@ from typing import Any
 
 from jopt.api.scipy_names import front_door
 from jopt.api.solve import IMPLICIT, Derivative, HistoryOption, solve
+from jopt.core.record import Scalar
+from jopt.core.solution import Solution
 from jopt.driver.protocol import Solver
-from jopt.problems.program_input import read_vector
-from jopt.problems.quadratic import QuadraticProgram
-from jopt.record import Scalar
-from jopt.solution import Solution
-from jopt.solvers.integer import BranchAndBound
+from jopt.problems.programs.input import read_vector
+from jopt.problems.programs.quadratic import QuadraticProgram
+from jopt.solvers.programs.integer import BranchAndBound
 
 _DEFAULT_GAP = 1e-6
 

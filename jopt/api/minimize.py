@@ -6,10 +6,10 @@ from typing import Any
 from jopt.api.defaults import default_solver
 from jopt.api.scipy_names import front_door
 from jopt.api.solve import IMPLICIT, Derivative, HistoryOption, solve
+from jopt.core.record import PyTree, Scalar
+from jopt.core.solution import Solution
 from jopt.driver.protocol import Solver
-from jopt.problems.minimization import Minimization
-from jopt.record import PyTree, Scalar
-from jopt.solution import Solution
+from jopt.problems.smooth.minimization import Minimization
 from jopt.solvers import constrained, proximal, smooth
 
 # Up to here a dense BFGS update costs about as much as the two-loop recursion, and its full
@@ -77,7 +77,7 @@ def minimize(
 
 @default_solver.register
 def _(problem: Minimization) -> Solver:
-    parts = problem._parts()
+    parts = problem.parts()
     if parts & {"eq", "ineq"}:
         return constrained.default(problem)
     if parts & {"within", "penalty"}:

@@ -5,16 +5,16 @@ from typing import Any
 from jopt.api.defaults import default_solver
 from jopt.api.scipy_names import front_door
 from jopt.api.solve import IMPLICIT, Derivative, HistoryOption, solve
+from jopt.core.record import Scalar
+from jopt.core.solution import Solution
 from jopt.driver.protocol import Solver
 from jopt.linalg import saddle
-from jopt.problems.program_data import MEMORY_LIMIT, is_sparse, shape_of
-from jopt.problems.program_input import read_vector
-from jopt.problems.quadratic import QuadraticProgram
-from jopt.record import Scalar
-from jopt.solution import Solution
-from jopt.solvers.integer import BranchAndBound
-from jopt.solvers.interior import DirectKKT, InteriorPoint
-from jopt.solvers.projection import PDHG, BoxQP
+from jopt.problems.programs.data import MEMORY_LIMIT, is_sparse, shape_of
+from jopt.problems.programs.input import read_vector
+from jopt.problems.programs.quadratic import QuadraticProgram
+from jopt.solvers.programs.first_order import PDHG, BoxQP
+from jopt.solvers.programs.integer import BranchAndBound
+from jopt.solvers.programs.interior import DirectKKT, InteriorPoint
 
 # Multiplications in one dense factorization: about ten seconds of a processor core, and a solve
 # takes dozens. Beyond this a method that keeps the matrices sparse is likely to finish first.

@@ -6,10 +6,10 @@ from typing import Any
 from jopt.api.defaults import default_solver
 from jopt.api.scipy_names import front_door
 from jopt.api.solve import IMPLICIT, Derivative, HistoryOption, solve
+from jopt.core.record import PyTree, Scalar
+from jopt.core.solution import Solution
 from jopt.driver.protocol import Solver
-from jopt.problems.roots import FixedPoint, Root
-from jopt.record import PyTree, Scalar
-from jopt.solution import Solution
+from jopt.problems.equations.roots import FixedPoint, Root
 from jopt.solvers.roots import Anderson, NewtonRoot
 
 

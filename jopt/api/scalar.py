@@ -6,10 +6,10 @@ from typing import Any
 from jopt.api.defaults import default_solver
 from jopt.api.scipy_names import front_door
 from jopt.api.solve import IMPLICIT, Derivative, HistoryOption, solve
+from jopt.core.record import Scalar
+from jopt.core.solution import Solution
 from jopt.driver.protocol import Solver
-from jopt.problems.scalar import Bracketed, ScalarMinimization, ScalarRoot
-from jopt.record import Scalar
-from jopt.solution import Solution
+from jopt.problems.equations.scalar import Bracketed, ScalarMinimization, ScalarRoot
 from jopt.solvers.scalar import Brent
 
 

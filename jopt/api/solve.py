@@ -5,14 +5,15 @@ from typing import Literal, TypeAlias
 from jopt.api import checks
 from jopt.api.defaults import default_solver, with_shortcut
 from jopt.api.scipy_names import front_door
+from jopt.core.record import PyTree, Scalar
+from jopt.core.solution import Solution
 from jopt.driver.entry import Request, drive
 from jopt.driver.history import Recording
 from jopt.driver.implicit import Implicit
 from jopt.driver.protocol import Solver
 from jopt.driver.unrolled import Unrolled
-from jopt.problems.base import Problem, default_tol
-from jopt.record import PyTree, Scalar
-from jopt.solution import Solution
+from jopt.problems.accuracy import default_tol
+from jopt.problems.base import Problem
 
 Derivative: TypeAlias = Implicit | Unrolled
 HistoryOption: TypeAlias = bool | Literal["iterates"]
@@ -57,7 +58,7 @@ def solve(
     """
     checks.check_options(problem, solver, tol, max_steps, derivative, history)
     checks.warn_if_cut(problem, x0)
-    problem = problem._trace(getattr(warm_start, "x", None) if x0 is None else x0)
+    problem = problem.trace(getattr(warm_start, "x", None) if x0 is None else x0)
     plain = solver is None and max_steps is None and warm_start is None and not history
     solver = default_solver(problem) if solver is None else solver
     solver.check(problem)
@@ -70,7 +71,7 @@ def solve(
         derivative = derivative._fitted(solver, int(max_steps))
     request = Request(
         problem=problem,
-        solver=solver._trace(problem),
+        solver=solver.trace_options(problem),
         x0=x0,
         tol=default_tol(problem.layout.dtype) if tol is None else tol,
         max_steps=max_steps,

@@ -14,8 +14,8 @@ from jopt.api.defaults import default_solver
 from jopt.cli import arguments, report, slices
 from jopt.driver.protocol import Solver
 from jopt.io.reader import read_mps
-from jopt.problems.quadratic import QuadraticProgram
-from jopt.solvers.integer import BranchAndBound
+from jopt.problems.programs.quadratic import QuadraticProgram
+from jopt.solvers.programs.integer import BranchAndBound
 
 SOLVED, NOT_SOLVED, BAD_INPUT = 0, 1, 2
 
@@ -76,7 +76,7 @@ def _choose_solver(problem: QuadraticProgram, options: argparse.Namespace) -> So
         )
     if not integer and isinstance(solver, BranchAndBound):
         raise ValueError("BranchAndBound needs integer variables. Leave --solver out.")
-    traced = problem._trace(None)
+    traced = problem.trace(None)
     solver = default_solver(traced) if solver is None else solver
     solver.check(traced)
     return solver.replace(gap=options.gap) if integer and options.gap is not None else solver

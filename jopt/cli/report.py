@@ -9,13 +9,13 @@ from typing import Any, TextIO
 
 import numpy as np
 
-from jopt import summary
 from jopt.cli.slices import Outcome
+from jopt.core import summary
+from jopt.core.solution import Duals
+from jopt.core.status import Status
 from jopt.driver.loop import has_point
 from jopt.driver.protocol import Solver
-from jopt.problems.quadratic import QuadraticProgram
-from jopt.solution import Duals
-from jopt.status import Status
+from jopt.problems.programs.quadratic import QuadraticProgram
 
 # A summary stays on one screen.
 _SHOWN = 10

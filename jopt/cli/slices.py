@@ -9,12 +9,12 @@ import jax
 import numpy as np
 
 from jopt.api.solve import solve
+from jopt.core.solution import Solution
+from jopt.core.status import Status
 from jopt.driver.protocol import Solver
-from jopt.problems.quadratic import QuadraticProgram
-from jopt.solution import Solution
-from jopt.solvers.integer import BranchAndBound
-from jopt.solvers.projection import PDHG
-from jopt.status import Status
+from jopt.problems.programs.quadratic import QuadraticProgram
+from jopt.solvers.programs.first_order import PDHG
+from jopt.solvers.programs.integer import BranchAndBound
 
 # Short enough for a live line and a prompt Ctrl-C, long enough to hide the cost of a call.
 _SLICE_SECONDS = 0.5
@@ -47,7 +47,7 @@ def run(
     """
     resumes = isinstance(solver, BranchAndBound | PDHG)
     if max_steps is None:
-        own_limit = solver.default_max_steps(problem._trace(None))
+        own_limit = solver.default_max_steps(problem.trace(None))
         max_steps = _MOST_STEPS if resumes and time_limit is not None else own_limit
     problem = jax.device_put(problem.replace(names=None))
 

@@ -15,12 +15,12 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jax.sharding import get_abstract_mesh, use_abstract_mesh
 
-from jopt import control
+from jopt.core import control
+from jopt.core.solution import Solution
 from jopt.driver import loop, progress
 from jopt.driver.protocol import full_precision
 from jopt.lanes import batch, plan, single
 from jopt.linalg.arithmetic import select
-from jopt.solution import Solution
 
 # An inner batch of this size fills the lanes by itself; a smaller one is merged with the outer.
 _FULL_BATCH = 64
@@ -32,14 +32,12 @@ class _Phases(NamedTuple):
     start: Callable[..., Any]
     running: Callable[..., Any]
     advance: Callable[..., Any]
+    review: Callable[..., Any]
     conclude: Callable[..., Any]
 
     def run(self, own: Any) -> Solution:
-        running, advance = (
-            functools.partial(self.running, own),
-            functools.partial(self.advance, own),
-        )
-        return self.conclude(own, single.while_loop(running, advance, self.start(own)))
+        phases = (functools.partial(phase, own) for phase in self)
+        return loop.cycle(*phases, while_loop=single.while_loop)
 
 
 def run(task: loop.Task) -> Solution:
@@ -64,7 +62,7 @@ def _solver_for(structure: Any) -> Callable[..., Solution]:
 
         return call
 
-    phases = _Phases(*map(of_leaves, (loop.start, loop.running, loop.advance, loop.conclude)))
+    phases = _Phases(*map(of_leaves, loop.PHASES))
 
     @functools.cache
     def for_batch(varies: tuple[bool, ...]) -> Callable[..., Solution]:
@@ -106,16 +104,16 @@ def _whole(phases: _Phases, own: Any) -> Solution:
     def step(own: Any, carry: Any) -> Any:
         return select(phases.running(own, carry), phases.advance(own, carry), carry)
 
-    carry = jax.vmap(phases.start)(own)
-    split = jax.typeof(own[0]).sharding.spec[0]
-    if split is not None:
-        carry = jax.reshard(carry, jax.P(split))
-    carry = control.while_loop(
+    def start() -> Any:
+        carry = jax.vmap(phases.start)(own)
+        split = jax.typeof(own[0]).sharding.spec[0]
+        return carry if split is None else jax.reshard(carry, jax.P(split))
+
+    return loop.cycle(
+        start,
         lambda carry: jnp.any(jax.vmap(phases.running)(own, carry)),
-        lambda carry: jax.vmap(step)(own, carry),
-        carry,
+        *(functools.partial(jax.vmap(f), own) for f in (step, phases.review, phases.conclude)),
     )
-    return jax.vmap(phases.conclude)(own, carry)
 
 
 def _solve_nested(

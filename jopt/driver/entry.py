@@ -7,6 +7,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jopt.core.record import PyTree, Record, static
+from jopt.core.solution import Solution
 from jopt.driver.history import Recording
 from jopt.driver.implicit import Implicit
 from jopt.driver.loop import Task
@@ -14,8 +16,6 @@ from jopt.driver.protocol import Solver, flat_form, flatten_state, full_precisio
 from jopt.driver.throw import raise_on_failure
 from jopt.driver.unrolled import Unrolled
 from jopt.problems.base import Problem
-from jopt.record import PyTree, Record, static
-from jopt.solution import Solution
 
 # Compiled solves that are kept. The bound is what lets a stream of new functions run in bounded
 # memory.
@@ -54,7 +54,7 @@ def _compiled(structure: Any) -> Callable[..., Solution]:
             task = Task(
                 problem,
                 solver,
-                problem._start(request.x0),
+                problem.start(request.x0),
                 jnp.asarray(request.tol, problem.layout.dtype),
                 jnp.asarray(request.max_steps, jnp.int32),
                 request.warm_start and _flatten(problem, request.warm_start),
@@ -86,7 +86,7 @@ def _unflatten(problem: Problem, solution: Solution) -> Solution:
         history = history.replace(x=problem.layout.unflatten(history.x))
     return solution.replace(
         x=problem.layout.unflatten(solution.x),
-        duals=problem._unflatten_duals(solution.duals),
+        duals=problem.unflatten_duals(solution.duals),
         history=history,
         state=unflatten_state(problem, solution.state),
     )

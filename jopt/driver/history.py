@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jopt.solution import History
+from jopt.core.solution import History
 
 
 class Recording(NamedTuple):

@@ -6,15 +6,15 @@ from typing import Any
 import jax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from jopt import control
+from jopt.core import control
+from jopt.core.record import Record
+from jopt.core.solution import Solution
 from jopt.driver import batching
 from jopt.driver.loop import Task, has_point
 from jopt.driver.protocol import full_precision
 from jopt.driver.tangents import gate, mask, push
 from jopt.linalg.arithmetic import is_float
 from jopt.linalg.least_norm import solve_least_norm
-from jopt.record import Record
-from jopt.solution import Solution
 
 
 class Implicit(Record):
@@ -55,7 +55,7 @@ def _solve_jvp(primals: tuple[Task], tangents: tuple[Task]) -> tuple[Solution, S
         return jax.tree.unflatten(structure, [data.get(i, leaf) for i, leaf in enumerate(leaves)])
 
     with full_precision():
-        equation = problem(data)._equation(solution)
+        equation = problem(data).equation(solution)
         z = equation.unknowns
         force = push(lambda d: equation.residual(z, problem(d)), (data,), (direction,))
         _, product = jax.linearize(lambda z: equation.residual(z, problem(data)), z)

@@ -1,5 +1,6 @@
 """A live progress line for one solve or a batch."""
 
+import functools
 import sys
 import threading
 import time
@@ -7,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from jopt import control, summary
+from jopt.core import summary
+from jopt.core.solution import Solution
 from jopt.driver import loop
 from jopt.driver.host import call_with_batch
-from jopt.solution import Solution
 
 # Redrawing more often than this costs time and cannot be read.
 _INTERVAL_SECONDS = 0.1
@@ -27,8 +28,8 @@ def run(task: loop.Task) -> Solution:
         )
         return loop.advance(task, carry)
 
-    carry = control.while_loop(lambda c: loop.running(task, c), advance, loop.start(task))
-    solution = loop.conclude(task, carry)
+    start, running, _, review, conclude = (functools.partial(f, task) for f in loop.PHASES)
+    solution = loop.cycle(start, running, advance, review, conclude)
     call_with_batch(line.close, solution.status, solution.optimality, solution.tol, solution.steps)
     return solution
 

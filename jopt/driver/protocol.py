@@ -4,17 +4,18 @@ import abc
 import functools
 from collections.abc import Callable
 from dataclasses import field
-from typing import Any, ClassVar, Self, dataclass_transform
+from typing import Any, ClassVar, Generic, Self, TypeVar, dataclass_transform
 
 import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jopt.core.record import PyTree, Record, static
+from jopt.core.solution import Solution
 from jopt.linalg.arithmetic import cast_floats, cast_like
+from jopt.problems.accuracy import Correction
 from jopt.problems.base import Problem, Verdict
-from jopt.record import PyTree, Record, static
-from jopt.solution import Solution
 
 _CHANGED_STATE = "A solver's update must return a state with the structure and shapes that it got."
 
@@ -40,12 +41,17 @@ class State(Record):
     steps: Array
 
 
+P = TypeVar("P", bound=Problem)
+S = TypeVar("S", bound=State)
+
+
 @dataclass_transform(frozen_default=True, kw_only_default=True, field_specifiers=(static, field))
-class Solver(Record, abc.ABC):
+class Solver(Record, abc.ABC, Generic[P, S]):
     """A pure state machine. Subclasses are frozen dataclasses whose fields are the options.
 
     Callers of `init` and `update` use their own pytrees. Inside the two methods `x0` and
-    `state.x` are flat vectors, and the problem's methods take such vectors.
+    `state.x` are flat vectors, and the problem's methods take such vectors. For a type checker,
+    `Solver[P, S]` says which problem and state they are.
 
     Attributes:
         problem_types: The kinds of problem that the solver takes.
@@ -67,11 +73,11 @@ class Solver(Record, abc.ABC):
                 setattr(cls, name, adapt(vars(cls)[name]))
 
     @abc.abstractmethod
-    def init(self, problem: Any, x0: PyTree) -> Any:
+    def init(self, problem: P, x0: PyTree) -> S:
         """The state at the starting point."""
 
     @abc.abstractmethod
-    def update(self, problem: Any, state: Any) -> Any:
+    def update(self, problem: P, state: S) -> S:
         """One step, or one trial toward a step. The state keeps its structure and shapes."""
 
     def default_max_steps(self, problem: Any) -> int:
@@ -87,31 +93,39 @@ class Solver(Record, abc.ABC):
                 f"solver={name}() is for {kinds} problems, not for a {type(problem).__name__}. "
                 "Leave solver=None to get one that fits."
             )
-        if extra := problem._parts() - self.handles:
+        if extra := problem.parts() - self.handles:
             raise TypeError(
                 f"solver={name}() does not handle {' or '.join(sorted(extra))}. Leave solver=None "
                 "to get one that does."
             )
 
-    def _trace(self, problem: Any) -> Self:
-        """Lift any function among the options, in plain Python, as `Problem._trace` does."""
+    def trace_options(self, problem: P) -> Self:
+        """Lift any function among the options, in plain Python, as `Problem.trace` does."""
         return self
 
-    def prepare(self, problem: Any) -> Any:
+    def prepare(self, problem: Any) -> P:
         """Put the problem's data in the form that the method needs, once before the loop."""
         return problem
 
-    def resume(self, problem: Any, earlier: Solution) -> Any:
+    def resume(self, problem: P, earlier: Solution) -> S:
         """The first state of a warm start. `earlier.state` may be another solver's."""
         return self.init(problem, earlier.x)
 
-    def finish(self, problem: Any, state: Any) -> Any:
+    def resume_rescaled(self, problem: P, state: S, correction: Correction) -> S:
+        """The state to go on from, when the solver has stopped at a point that does not pass.
+
+        A solver may rescale its unknowns here, and set a `STALLED` state running again. It must
+        keep `steps`. The driver then asks for a smaller `optimality` than this state's.
+        """
+        return state
+
+    def finish(self, problem: P, state: S) -> S:
         """Settle on the answer after the loop, for instance the best point seen."""
         return state
 
-    def judge(self, problem: Any, state: Any, tol: Array) -> Verdict:
+    def judge(self, problem: P, state: S, tol: Array) -> Verdict:
         """Measure the answer. Only a method without a first-order measure overrides this."""
-        return problem._judge(state, tol)
+        return problem.judge(state, tol)
 
 
 def full_precision() -> Any:
@@ -121,7 +135,7 @@ def full_precision() -> Any:
 
 def flat_form(solver: Solver, problem: Problem) -> tuple[Solver, Problem]:
     """A traced problem and its solver as `init` and `update` see them."""
-    return cast_floats(solver, problem.layout.dtype), solver.prepare(problem._flatten())
+    return cast_floats(solver, problem.layout.dtype), solver.prepare(problem.flatten())
 
 
 def flatten_state(problem: Problem, state: Any) -> Any:
@@ -152,9 +166,9 @@ def _adapt_init(method: Callable[..., Any]) -> Callable[..., Any]:
     def init(self: Solver, problem: Problem, x0: PyTree = None) -> Any:
         if problem._layout is not None:
             return settle_types(method(self, problem, x0))
-        problem = problem._trace(x0)
+        problem = problem.trace(x0)
         self.check(problem)
-        return _compiled_init(self._trace(problem), problem, x0)
+        return _compiled_init(self.trace_options(problem), problem, x0)
 
     return init
 
@@ -166,8 +180,8 @@ def _adapt_update(method: Callable[..., Any]) -> Callable[..., Any]:
             new = method(self, problem, state)
             chex.assert_trees_all_equal_shapes(new, state, custom_message=_CHANGED_STATE)
             return cast_like(new, state)
-        problem = problem._trace(state.x)
-        return _compiled_update(self._trace(problem), problem, state)
+        problem = problem.trace(state.x)
+        return _compiled_update(self.trace_options(problem), problem, state)
 
     return update
 
@@ -176,7 +190,7 @@ def _adapt_update(method: Callable[..., Any]) -> Callable[..., Any]:
 def _compiled_init(solver: Solver, problem: Problem, x0: PyTree) -> Any:
     with full_precision():
         solver, problem = flat_form(solver, problem)
-        return unflatten_state(problem, solver.init(problem, problem._start(x0)))
+        return unflatten_state(problem, solver.init(problem, problem.start(x0)))
 
 
 @jax.jit

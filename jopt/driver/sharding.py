@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from jopt.record import PyTree
+from jopt.core.record import PyTree
 
 
 def sharded_vmap(

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from jax import lax
 
-from jopt import summary
+from jopt.core import summary
+from jopt.core.solution import Solution, SolveError
+from jopt.core.status import Status
 from jopt.driver.host import call_with_batch
-from jopt.solution import Solution, SolveError
-from jopt.status import Status
 
 
 def raise_on_failure(solution: Solution) -> None:

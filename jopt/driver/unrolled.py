@@ -4,14 +4,15 @@ import functools
 from typing import Any, Self
 
 import jax
-from jax import lax
+from jax import Array, lax
 
-from jopt import control
+from jopt.core import control
+from jopt.core.record import Record, static
+from jopt.core.solution import Solution
+from jopt.core.status import Status
 from jopt.driver import batching, loop, tangents
 from jopt.driver.protocol import Solver
 from jopt.linalg.arithmetic import is_float
-from jopt.record import Record, static
-from jopt.solution import Solution
 
 
 class Unrolled(Record):
@@ -44,19 +45,22 @@ class Unrolled(Record):
     def _run(self, task: loop.Task) -> Solution:
         # The plain solve gives the answer, and its status decides whose tangents may enter. The
         # run below gives only the tangents, and is dropped if none is asked for.
-        solution = batching.run(lax.stop_gradient(task))
+        solution = batching.run(lax.stop_gradient(task).replace(restarts=False))
         usable = loop.has_point(solution.status)
         task = jax.tree.map(functools.partial(tangents.gate, usable), task)
 
         def advance(carry: loop.Carry) -> loop.Carry:
-            state, history = loop.advance(task, carry)
-            state = state.replace(optimality=lax.stop_gradient(state.optimality))
-            return loop.Carry(state, history)
+            carry = loop.advance(task, carry)
+            optimality = lax.stop_gradient(carry.state.optimality)
+            return carry._replace(state=carry.state.replace(optimality=optimality))
+
+        def running(carry: loop.Carry) -> Array:
+            return (carry.state.status == Status.RUNNING) & (carry.state.steps < solution.steps)
 
         with control.reversible(True):
-            running = functools.partial(loop.running, task)
-            last = control.while_loop(running, advance, loop.start(task), self._passes)
-            unrolled = loop.conclude(task, last)
+            resumed = running if task.problem.corrects else functools.partial(loop.running, task)
+            last = control.while_loop(resumed, advance, loop.start(task), self._passes)
+            unrolled = loop.conclude(task, last, None)
 
         def attach(answer: Any, twin: Any) -> Any:
             if not is_float(answer):

@@ -10,7 +10,7 @@ from jopt.io.model import Entries, Model
 from jopt.io.names import Names, claim
 from jopt.linalg.sparse import SparseMatrix
 from jopt.problems.bounds import Bounds
-from jopt.problems.quadratic import QuadraticProgram
+from jopt.problems.programs.quadratic import QuadraticProgram
 
 
 def assemble(model: Model) -> QuadraticProgram:

@@ -8,7 +8,7 @@ from jopt.io.assemble import assemble
 from jopt.io.fields import LineError
 from jopt.io.parser import parse
 from jopt.io.text import Text
-from jopt.problems.quadratic import QuadraticProgram
+from jopt.problems.programs.quadratic import QuadraticProgram
 
 # 256 MiB hold about ten million entries, which take under a minute and about 1 GB to read.
 MAX_BYTES = 2**28

@@ -15,7 +15,7 @@ from jopt.io.fields import INFINITY
 from jopt.io.names import Names, claim, names_to_write
 from jopt.io.text import write_text
 from jopt.linalg.sparse import SparseMatrix
-from jopt.problems.quadratic import QuadraticProgram
+from jopt.problems.programs.quadratic import QuadraticProgram
 
 
 class _Row(NamedTuple):
@@ -55,7 +55,7 @@ def write_mps(problem: QuadraticProgram, path: str | os.PathLike[str]) -> None:
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(problem)):
         raise TypeError("write_mps needs concrete data: call it outside jit, vmap and grad.")
     with jax.enable_x64(True):
-        flat = jax.device_get(problem._trace(None)._flatten())
+        flat = jax.device_get(problem.trace(None).flatten())
     _check_values(flat)
     names = names_to_write(problem.names, flat.q.size, flat.b_eq.size, flat.b_ub.size)
     write_text(Path(path), "".join(f"{line}\n" for line in _lines(flat, names)))

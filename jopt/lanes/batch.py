@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jopt.core.record import PyTree
 from jopt.lanes import interpreter, queue
 from jopt.lanes.packing import Packing
-from jopt.record import PyTree
 
 # From this release XLA compiles a loop into one kernel, unless it holds a library call.
 FUSES_LOOPS = jax.__version_info__ >= (0, 12)
@@ -26,14 +26,17 @@ def iterate(
     start: Callable[[PyTree], PyTree],
     running: Callable[[PyTree, PyTree], Array],
     advance: Callable[[PyTree, PyTree], PyTree],
-    conclude: Callable[[PyTree, PyTree], PyTree],
+    review: Callable[[PyTree, PyTree], tuple[PyTree, PyTree]],
+    conclude: Callable[[PyTree, PyTree, PyTree], PyTree],
     data: PyTree,
     width: int,
 ) -> PyTree:
-    """For each instance of `data`: start, advance while running, and conclude.
+    """For each instance of `data`: start, advance while running, review, and conclude.
+
+    A review returns the carry, which may be running again, and a verdict or `None`.
 
     The instances take turns on the lanes, as `queue` deals them. A turn loads their data once for
-    all three phases.
+    all the phases.
     """
     size, instance = len(jax.tree.leaves(data)[0]), instance_of(data)
     packing = Packing(jax.eval_shape(start, instance))
@@ -47,24 +50,50 @@ def iterate(
         new = jax.tree.map(lambda a, b: jnp.where(live, a, b), advance(data, old), old)
         return packing.pack(new), live & running(data, new)
 
-    def end(data: PyTree, packed: list[Array]) -> PyTree:
-        return conclude(data, packing.unpack(packed))
+    def check(data: PyTree, packed: list[Array], due: Array, verdict: PyTree) -> PyTree:
+        old = packing.unpack(packed), verdict
+        new, verdict = jax.tree.map(lambda a, b: jnp.where(due, a, b), review(data, old[0]), old)
+        return packing.pack(new), due & running(data, new), verdict
 
+    def end(data: PyTree, packed: list[Array], verdict: PyTree) -> PyTree:
+        return conclude(data, packing.unpack(packed), verdict)
+
+    verdict = jax.eval_shape(lambda data: review(data, start(data))[1], instance)
     begin_on_lanes, (vectors, flag) = _on_lanes(begin, (instance,))
     step_on_lanes, _ = _on_lanes(step, (instance, vectors, flag))
-    end_on_lanes, result = _on_lanes(end, (instance, vectors))
+    check_on_lanes, _ = _on_lanes(check, (instance, vectors, flag, verdict))
+    end_on_lanes, result = _on_lanes(end, (instance, vectors, verdict))
 
     def take(turn: queue.Turn) -> tuple[list[Array], Array, PyTree]:
         own, present = _load(data, turn.ids), turn.present
+
+        def passes(packed: list[Array], live: Array) -> tuple[list[Array], Array]:
+            return lax.while_loop(
+                lambda c: _more_than(turn.room, c[1]),
+                lambda c: step_on_lanes((own, *c), c[1]),
+                (packed, live),
+            )
+
+        def one_round(carry: PyTree) -> PyTree:
+            packed, live, unfinished, verdicts = carry
+            packed, live = passes(packed, live)
+            due = unfinished & ~live
+            packed, again, verdicts = check_on_lanes((own, packed, due, verdicts), due)
+            return packed, live | again, live | again, verdicts
+
         packed, live = lax.cond(
             turn.first, lambda: begin_on_lanes((own,), present), lambda: (turn.carries, present)
         )
-        packed, live = lax.while_loop(
-            lambda c: _more_than(turn.room, c[1]),
-            lambda c: step_on_lanes((own, *c), c[1]),
-            (packed, live & present),
-        )
-        return packed, live, end_on_lanes((own, packed), present & ~live)
+        live, verdicts = live & present, queue.blank(verdict, width)
+        if verdict is None:
+            packed, live = passes(packed, live)
+        else:
+            packed, live, _, verdicts = lax.while_loop(
+                lambda c: jnp.any(c[2] & ~c[1]) | (jnp.sum(c[1], dtype=jnp.int32) > turn.room),
+                one_round,
+                (packed, live, present, verdicts),
+            )
+        return packed, live, end_on_lanes((own, packed, verdicts), present & ~live)
 
     return queue.serve(take, size, width, vectors, result)
 

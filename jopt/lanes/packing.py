@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jopt.record import PyTree
+from jopt.core.record import PyTree
 
 
 class Packing:

@@ -7,9 +7,9 @@ from typing import Any
 import jax
 from jax.extend import core
 
-from jopt import control
+from jopt.core import control
+from jopt.core.record import PyTree
 from jopt.lanes.batch import FUSES_LOOPS, instance_of
-from jopt.record import PyTree
 
 # LLVM unrolls a loop over 32 lanes or fewer instead of vectorizing it, and with a power of two the
 # rows of a matrix would evict one another from the cache. More lanes than these gain nothing.

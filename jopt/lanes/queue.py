@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jopt.record import PyTree
+from jopt.core.record import PyTree
 
 
 class Turn(NamedTuple):
@@ -68,9 +68,6 @@ def serve(
     # Each later turn but the last takes as many off the queue as a first turn can add.
     turns = 2 * sets if sets > 1 else 1
 
-    def blank(model: PyTree, length: int) -> PyTree:
-        return jax.tree.map(lambda a: jnp.zeros((*a.shape, length), a.dtype), model)
-
     def skip(turn: Turn) -> tuple[PyTree, Array, PyTree]:
         return turn.carries, jnp.zeros(width, bool), blank(result, width)
 
@@ -113,3 +110,8 @@ def serve(
         return rows.at[places].get(mode="clip")
 
     return jax.tree.map(in_order, results)
+
+
+def blank(model: PyTree, length: int) -> PyTree:
+    """Zeros for this many instances, on the last axis."""
+    return jax.tree.map(lambda a: jnp.zeros((*a.shape, length), a.dtype), model)

@@ -11,10 +11,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from jopt import control
+from jopt.core import control
+from jopt.core.record import PyTree
 from jopt.lanes.kernels import in_one_kernel
 from jopt.lanes.packing import Packing
-from jopt.record import PyTree
 
 
 def while_loop(

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jopt import control
+from jopt.core import control
 
 T = TypeVar("T")
 

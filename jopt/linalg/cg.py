@@ -6,10 +6,10 @@ from typing import Any, NamedTuple, TypeAlias
 import jax.numpy as jnp
 from jax import Array
 
-from jopt import control
+from jopt.core import control
+from jopt.core.record import Record
+from jopt.core.status import Status
 from jopt.linalg.arithmetic import divide, dot, max_norm, norm, select, sqrt
-from jopt.record import Record
-from jopt.status import Status
 
 Product: TypeAlias = Callable[[Array], Array]
 

@@ -5,8 +5,8 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jopt import control
-from jopt.record import Record
+from jopt.core import control
+from jopt.core.record import Record
 
 # Up to this order, inverting the factor costs less than a few calls of a triangular solve, and
 # row operations on all lanes at once beat a call of LAPACK for each lane.

@@ -7,7 +7,7 @@ Methods for Least Squares Problems, section 2.4), and it is a plain loop without
 import jax.numpy as jnp
 from jax import Array
 
-from jopt import control
+from jopt.core import control
 from jopt.linalg.arithmetic import divide, eps
 
 # Up to this many columns a sweep over the whole matrix per column is cheaper than a LAPACK call.

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jopt import control
+from jopt.core import control
 
 
 def jacobian_columns(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:

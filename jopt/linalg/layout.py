@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jopt import control
-from jopt.record import PyTree
+from jopt.core import control
+from jopt.core.record import PyTree
 
 
 class Layout(NamedTuple):

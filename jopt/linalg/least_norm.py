@@ -5,11 +5,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import lu_factor, lu_solve
 
-from jopt import control
+from jopt.core import control
+from jopt.core.status import Status
 from jopt.linalg.arithmetic import all_finite, divide, eps, finite_part
 from jopt.linalg.cg import Product, cg
 from jopt.linalg.cholesky import cholesky
-from jopt.status import Status
 
 # Forming the matrix takes one product per unknown. Up to here that costs about as much as an
 # iterative solve of an ill-conditioned system, and is more accurate.

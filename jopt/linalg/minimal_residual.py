@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jopt import control
+from jopt.core import control
 from jopt.linalg.arithmetic import divide, dot, eps, norm
 from jopt.linalg.cg import Product
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jopt import control
+from jopt.core import control
 from jopt.linalg.arithmetic import divide, eps
 
 # Singular values within this many rounding units, times √(m + n), of the matrix's size are noise.

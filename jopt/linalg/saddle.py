@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jopt import control
+from jopt.core import control
 from jopt.linalg.arithmetic import inner_products
 from jopt.linalg.cholesky import cholesky
 from jopt.linalg.sparse import Matrix, SparseMatrix, from_blocks, scale, to_dense

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jopt.record import Record, static
+from jopt.core.record import Record, static
 
 
 class SparseMatrix(Record):

@@ -2,19 +2,15 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
 
+from jopt.core.record import PyTree, Record, static
+from jopt.core.solution import Certificate, Duals, Solution
 from jopt.linalg.layout import Layout
-from jopt.record import PyTree, Record, static
-from jopt.solution import Certificate, Duals, Solution
-
-
-def default_tol(dtype: Any) -> float:
-    """Half the digits of float64; for float32, all but two, since half would be too few to use."""
-    return 1e-8 if dtype == jnp.float64 else 1e-5
+from jopt.problems.accuracy import Correction
 
 
 class Verdict(NamedTuple):
@@ -22,6 +18,8 @@ class Verdict(NamedTuple):
 
     Attributes:
         status: A failure that the problem has found or confirmed; otherwise the state's status.
+        correction: How far the point still is from the answer, where `optimality` alone does not
+            say. The driver holds it to the rule of `accuracy`.
     """
 
     value: Array
@@ -30,6 +28,7 @@ class Verdict(NamedTuple):
     duals: Duals = Duals()
     aux: PyTree = None
     certificate: Certificate | None = None
+    correction: Correction | None = None
 
 
 class Equation(NamedTuple):
@@ -60,11 +59,27 @@ class Equation(NamedTuple):
 class Problem(Record, abc.ABC):
     """What is asked, with its own optimality measure and optimality equation.
 
-    A problem as the user built it becomes the form that solvers see in two stages: `_trace`, in
-    plain Python, and `_flatten`, in the compiled program. From then on `x` is one flat vector.
+    The methods here are all that the driver calls. A problem as the user built it becomes the form
+    that solvers see in two stages: `trace`, in plain Python, and `flatten`, in the compiled
+    program. From then on `x` is one flat vector.
+
+    Attributes:
+        corrects: Whether its verdicts carry a `correction`, so that the driver may send a solver
+            back to work.
     """
 
+    corrects: ClassVar[bool] = False
+
     _layout: Layout | None = static(default=None, kw_only=True)
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        # A subclass written for release 0.1 gives these methods a leading underscore.
+        for name in ("trace", "flatten", "start", "judge", "equation", "unflatten_duals", "parts"):
+            if f"_{name}" in vars(cls):
+                setattr(cls, name, vars(cls)[f"_{name}"])
+            elif name in vars(cls):
+                setattr(cls, f"_{name}", vars(cls)[name])
 
     @property
     def layout(self) -> Layout:
@@ -77,39 +92,41 @@ class Problem(Record, abc.ABC):
         return self._layout
 
     @abc.abstractmethod
-    def _trace(self, x0: PyTree) -> Self:
+    def trace(self, x0: PyTree) -> Self:
         """Check the input, trace the user's functions and set `_layout`.
 
         This runs on every call, so it performs no array operation.
         """
 
-    def _flatten(self) -> Self:
+    def flatten(self) -> Self:
         """Turn bounds and other data into arrays that match the flat unknowns."""
         return self
 
-    def _start(self, x0: PyTree) -> Array:
+    def start(self, x0: PyTree) -> Array:
         """The flat starting point."""
         layout = self.layout
         return jnp.zeros(layout.size, layout.dtype) if x0 is None else layout.flatten(x0)
 
     @abc.abstractmethod
-    def _judge(self, state: Any, tol: Array) -> Verdict:
+    def judge(self, state: Any, tol: Array) -> Verdict:
         """Measure the state's point afresh."""
 
     @abc.abstractmethod
-    def _equation(self, solution: Solution) -> Equation:
+    def equation(self, solution: Solution) -> Equation:
         """The optimality equation at a solution."""
 
-    def _unflatten_duals(self, duals: Duals) -> Duals:
+    def unflatten_duals(self, duals: Duals) -> Duals:
         """Give the multipliers the structure that the user gave the constraints."""
         if duals.lower is None:
             return duals
         unflatten = self.layout.unflatten
         return duals.replace(lower=unflatten(duals.lower), upper=unflatten(duals.upper))
 
-    def _parts(self) -> frozenset[str]:
+    def parts(self) -> frozenset[str]:
         """The optional parts that this problem has, by their argument names."""
         return frozenset()
+
+    _flatten, _start, _unflatten_duals, _parts = flatten, start, unflatten_duals, parts
 
 
 def layout_of_start(x0: PyTree, problem: Problem) -> Layout:

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jopt.core.record import PyTree, Record
 from jopt.linalg.layout import Layout
-from jopt.record import PyTree, Record
 
 _FORMS = (
     "Pass jopt.Bounds(lower, upper), where each side is None, a scalar, or an array or pytree "

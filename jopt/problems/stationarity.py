@@ -12,9 +12,9 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jopt import control
+from jopt.core import control
 from jopt.linalg.arithmetic import divide, eps, finite_part, max_norm
-from jopt.problems.base import default_tol
+from jopt.problems.accuracy import default_tol
 
 # A step of this relative length replaces the curvature estimate; shorter ones adjust it. Without
 # such a limit, a minimum with no curvature, as of x⁴, would shrink the scale for ever.

@@ -5,10 +5,10 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jopt.core.record import PyTree, Scalar
+from jopt.core.status import Status
 from jopt.linalg.arithmetic import divide, max_norm, norm
-from jopt.problems.terms import Set, failure_if
-from jopt.record import PyTree, Scalar
-from jopt.status import Status
+from jopt.problems.smooth.terms import Set, failure_if
 
 # Up to this length, comparing all pairs of entries is cheaper than XLA's sort, and it fuses.
 _PAIRWISE_LIMIT = 64

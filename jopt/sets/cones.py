@@ -8,7 +8,7 @@ from jax import Array
 
 from jopt.linalg.arithmetic import divide
 from jopt.linalg.spectral import positive_part
-from jopt.problems.terms import Set
+from jopt.problems.smooth.terms import Set
 from jopt.sets.balls import length
 
 

@@ -7,9 +7,9 @@ from typing import ClassVar, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jopt.core.record import PyTree, static
 from jopt.problems.bounds import Bounds
-from jopt.problems.terms import Set
-from jopt.record import PyTree, static
+from jopt.problems.smooth.terms import Set
 
 
 class Box(Set):

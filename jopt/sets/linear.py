@@ -6,11 +6,11 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jopt.core.record import PyTree, Scalar
+from jopt.core.status import Status
 from jopt.linalg.arithmetic import divide, dot, eps, finite_part, max_norm
 from jopt.linalg.pseudoinverse import pseudoinverse
-from jopt.problems.terms import Set, failure_if
-from jopt.record import PyTree, Scalar
-from jopt.status import Status
+from jopt.problems.smooth.terms import Set, failure_if
 
 
 class _OneRow(Set):

@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jopt import control
+from jopt.core import control
+from jopt.core.status import Status
 from jopt.linalg.arithmetic import divide, dot, eps, finite_part, max_norm, norm
 from jopt.linalg.pseudoinverse import pseudoinverse
-from jopt.problems.terms import Set, failure_if
+from jopt.problems.smooth.terms import Set, failure_if
 from jopt.sets.linear import read_rows
-from jopt.status import Status
 
 # A row seldom enters more than twice; only cycling by rounding would use this many passes per row.
 _PASSES = 10

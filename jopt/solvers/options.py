@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jopt.record import PyTree
+from jopt.core.record import PyTree
 from jopt.tracing import Lifted
 
 

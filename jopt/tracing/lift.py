@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jopt.record import PyTree, Record, static
+from jopt.core.record import PyTree, Record, static
 from jopt.tracing.fingerprint import fingerprint
 from jopt.tracing.program import Identity, Program
 

@@ -7,9 +7,9 @@ from typing import Any
 import jax
 from jax import Array
 
-from jopt import control
+from jopt.core import control
+from jopt.core.record import PyTree, Record, static
 from jopt.linalg.layout import Layout
-from jopt.record import PyTree, Record, static
 from jopt.tracing.lift import Lifted, lift
 from jopt.tracing.modes import may_lack_a_mode, with_both_modes
 from jopt.tracing.program import Program

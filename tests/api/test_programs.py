@@ -60,7 +60,7 @@ def test_linprog_names_its_costs():
 
 def test_the_default_follows_form_and_size():
     def picked(*data, **options):
-        return type(default_solver(jopt.QuadraticProgram(*data, **options)._trace(None)))
+        return type(default_solver(jopt.QuadraticProgram(*data, **options).trace(None)))
 
     big, ones = scipy.sparse.eye(50_000), np.ones(50_000)
     assert picked(None, [1, 1], EYE, [1, 1]) is jopt.InteriorPoint

@@ -7,12 +7,18 @@ import pytest
 from jax import lax
 
 import jopt
-from jopt import control
+from jopt.core import control
 from jopt.lanes import batch, logarithm, plan
 from jopt.linalg.cholesky import cholesky
 
 RNG = np.random.default_rng(0)
 SMALL, LARGE = RNG.normal(size=(3, 6)), RNG.normal(size=(300, 6))
+
+
+def iterate(start, running, advance, conclude, data, width):
+    """`batch.iterate`, without a review."""
+    review, end = (lambda _, c: (c, None)), (lambda own, c, _: conclude(own, c))
+    return batch.iterate(start, running, advance, review, end, data, width)
 
 
 def on_lanes(fun, arguments, width):
@@ -23,7 +29,7 @@ def on_lanes(fun, arguments, width):
         lambda _, c: c,
         lambda own, _: fun(*own),
     )
-    return batch.iterate(*phases, arguments, width)
+    return iterate(*phases, arguments, width)
 
 
 def views(v, M):
@@ -155,7 +161,7 @@ def test_every_instance_gets_its_own_number_of_passes(size):
         lambda n, c: c | {"done": c["done"] + 1, "odd": ~c["odd"], "sum": c["sum"] + n},
         lambda n, c: (c["done"], c["odd"], c["sum"][1]),
     )
-    run = jax.jit(lambda counts: batch.iterate(*phases, counts, 16))
+    run = jax.jit(lambda counts: iterate(*phases, counts, 16))
     uneven = RNG.integers(0, 9, size) * np.where(RNG.random(size) < 0.2, 50, 1)
     # With no two alike, every turn leaves as many unfinished as it may, and the queue is longest.
     distinct = [7 * RNG.permutation(size) ** 2 // size + RNG.permutation(size) for _ in range(9)]
@@ -178,7 +184,7 @@ def test_spare_lanes_hold_only_states_that_an_instance_reaches():
         lambda n, c: look(n, c) + step,
         lambda n, c: look(n, c)[1],
     )
-    np.testing.assert_array_equal(batch.iterate(*phases, counts, 16), counts)
+    np.testing.assert_array_equal(iterate(*phases, counts, 16), counts)
     assert seen and all(seen)
 
 
@@ -191,7 +197,7 @@ def test_a_random_key_can_wait_in_the_queue():
 
     first, counts = (jnp.int32(0), jax.random.key(0)), jnp.arange(40)
     phases = (lambda n: first, lambda n, c: c[0] < n, advance, lambda n, c: c[1])
-    assert (batch.iterate(*phases, counts, 16) == jax.vmap(run)(counts)).all()
+    assert (iterate(*phases, counts, 16) == jax.vmap(run)(counts)).all()
 
 
 def test_the_route_follows_the_sizes():

@@ -1,8 +1,8 @@
 """Methods for nonlinear constraints."""
 
 from jopt.driver.protocol import Solver
-from jopt.problems import kkt
-from jopt.problems.minimization import Minimization
+from jopt.problems.smooth import kkt
+from jopt.problems.smooth.minimization import Minimization
 from jopt.solvers.constrained.augmented_lagrangian import AugmentedLagrangian
 from jopt.solvers.constrained.sqp import SQP
 

@@ -6,20 +6,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jopt import control
+from jopt.core import control
+from jopt.core.record import Record
+from jopt.core.solution import Duals, Solution
 from jopt.driver import loop
 from jopt.driver.protocol import Solver, settle_types
 from jopt.linalg.arithmetic import all_finite, divide, dot, eps, max_norm, select
-from jopt.problems import kkt
 from jopt.problems.bounds import Bounds
-from jopt.problems.minimization import Minimization
+from jopt.problems.smooth import kkt
+from jopt.problems.smooth.minimization import Minimization
 from jopt.problems.stationarity import magnitude
-from jopt.record import Record
-from jopt.solution import Duals, Solution
 from jopt.solvers.constrained.state import ConstrainedState, cold_start, warm_start
-from jopt.solvers.first_order import GradientState
 from jopt.solvers.options import check_count
 from jopt.solvers.smooth import LBFGSB
+from jopt.solvers.smooth.gradient_state import GradientState
 
 # The penalty's curvature as a multiple of the objective's: at first, and its factor of growth.
 _PENALTY = 10.0

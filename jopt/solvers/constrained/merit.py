@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jopt import control
+from jopt.core import control
 from jopt.linalg.arithmetic import all_finite, divide, dot, eps, finite_part, max_norm, select
-from jopt.problems import kkt
+from jopt.problems.smooth import kkt
 from jopt.solvers.constrained.state import ConstrainedState
 
 _MAX_TRIALS = 30

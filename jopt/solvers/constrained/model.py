@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jopt import control
+from jopt.core import control
 from jopt.linalg.arithmetic import dot, eps, finite_part, max_norm
 from jopt.linalg.cholesky import cholesky
-from jopt.problems import kkt
+from jopt.problems.smooth import kkt
 from jopt.solvers.constrained.state import ConstrainedState
 from jopt.solvers.constrained.subproblem import Model, WorkingSet, stiffness
 

@@ -7,20 +7,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jopt.core.record import static
+from jopt.core.solution import Solution
 from jopt.driver.protocol import Solver
 from jopt.linalg.arithmetic import divide, dot, eps, finite_part, max_norm, same_shapes
-from jopt.problems import kkt
-from jopt.problems.minimization import Minimization
-from jopt.problems.quadratic import QuadraticProgram
+from jopt.problems.programs.quadratic import QuadraticProgram
+from jopt.problems.smooth import kkt
+from jopt.problems.smooth.minimization import Minimization
 from jopt.problems.stationarity import magnitude
-from jopt.record import static
-from jopt.solution import Solution
 from jopt.solvers.constrained import merit, subproblem
 from jopt.solvers.constrained.model import convexify, least_shift, scale_model, update_bfgs
 from jopt.solvers.constrained.state import ConstrainedState, cold_start, warm_start
 from jopt.solvers.constrained.subproblem import Step, WorkingSet
-from jopt.solvers.interior import InteriorPoint
 from jopt.solvers.options import check_choice
+from jopt.solvers.programs.interior import InteriorPoint
 
 Hessian: TypeAlias = Literal["exact", "bfgs"]
 

@@ -5,12 +5,13 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array
 
+from jopt.core.solution import Solution
+from jopt.core.status import Status
 from jopt.driver.protocol import State
 from jopt.linalg.arithmetic import all_finite, dot, max_norm
-from jopt.problems import constrained, kkt, stationarity
-from jopt.problems.base import default_tol
-from jopt.solution import Solution
-from jopt.status import Status
+from jopt.problems import stationarity
+from jopt.problems.accuracy import default_tol
+from jopt.problems.smooth import constrained, kkt
 
 # Steps in a row without any sign of progress.
 _PATIENCE = 8

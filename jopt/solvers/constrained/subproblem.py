@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jopt import control
+from jopt.core import control
 from jopt.driver import loop
 from jopt.driver.protocol import Solver, flat_form
 from jopt.linalg.arithmetic import all_finite, divide, dot, eps, max_norm, select
 from jopt.linalg.cholesky import Cholesky, cholesky
-from jopt.problems.base import default_tol
+from jopt.problems.accuracy import default_tol
 from jopt.problems.bounds import Bounds
-from jopt.problems.quadratic import QuadraticProgram
+from jopt.problems.programs.quadratic import QuadraticProgram
 
 # Guesses before and after the QP solver. One costs as much as an interior-point iteration, and
 # those that have not settled by then are usually cycling.
@@ -194,12 +194,12 @@ def _solve_elastic(model: Model, equality: np.ndarray, guess: Step, qp_solver: S
         bounds=Bounds(
             jnp.pad(model.lower, (0, 1)), jnp.pad(model.upper, (0, 1), constant_values=jnp.inf)
         ),
-    )._trace(None)
+    ).trace(None)
     max_steps = qp_solver.default_max_steps(program)
     solver, program = flat_form(qp_solver, program)
     # The price dominates the QP's residuals, so the usual tolerance would leave the step coarse.
     tol = max(default_tol(c.dtype) / 1e3, 8 * eps(c))
-    answer = loop.run(loop.Task(program, solver, program._start(None), tol, max_steps))
+    answer = loop.run(loop.Task(program, solver, program.start(None), tol, max_steps))
 
     u, duals = answer.x[:-1], answer.duals
     y = duals.ineq[: c.size] - jnp.pad(duals.ineq[c.size :], (0, c.size - count))

@@ -5,18 +5,18 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jopt.core.record import static
+from jopt.core.solution import Solution
+from jopt.core.status import Status
 from jopt.driver.protocol import Solver, State
 from jopt.linalg.arithmetic import all_finite, divide, dot, eps, max_norm
-from jopt.problems import fit_conditions
-from jopt.problems.fit_conditions import Sizes
-from jopt.problems.least_squares import LeastSquares
-from jopt.record import static
-from jopt.solution import Solution
+from jopt.problems.fitting import conditions as fit_conditions
+from jopt.problems.fitting.conditions import Sizes
+from jopt.problems.fitting.least_squares import LeastSquares
 from jopt.solvers.least_squares.dense import DenseModel
 from jopt.solvers.least_squares.matrix_free import MatrixFreeModel
 from jopt.solvers.least_squares.model import Model
 from jopt.solvers.options import check_switch
-from jopt.status import Status
 
 
 class FitState(State):

@@ -5,11 +5,11 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jopt.core.status import Status
 from jopt.driver.protocol import Solver, State
 from jopt.linalg.arithmetic import divide, dot, max_norm, norm
 from jopt.linalg.cg import CGState, cg_start, cg_step
-from jopt.problems.linear_system import LinearSystem
-from jopt.status import Status
+from jopt.problems.equations.linear_system import LinearSystem
 
 
 class ConjugateGradientState(State):

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jopt import control
+from jopt.core import control
 from jopt.linalg.arithmetic import all_finite, divide, dot, eps, norm, sqrt
 from jopt.linalg.cholesky import cholesky
 from jopt.linalg.gram_schmidt import fit_columns
 from jopt.linalg.jacobian import jacobian_columns
-from jopt.problems.fit_conditions import Sizes, exact_terms, held_by_bounds
-from jopt.problems.least_squares import LeastSquares
+from jopt.problems.fitting.conditions import Sizes, exact_terms, held_by_bounds
+from jopt.problems.fitting.least_squares import LeastSquares
 from jopt.solvers.least_squares.model import (
     Model,
     Region,

@@ -5,14 +5,14 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jopt import control
+from jopt.core import control
+from jopt.core.status import Status
 from jopt.linalg.arithmetic import divide, dot, eps, max_norm, norm, select
-from jopt.problems.least_squares import LeastSquares
+from jopt.problems.fitting.least_squares import LeastSquares
 from jopt.solvers.least_squares.base import FitSolver, FitState
 from jopt.solvers.least_squares.model import Region
-from jopt.solvers.linesearch.armijo import Armijo
-from jopt.solvers.linesearch.base import MAX_TRIALS, Line, LineSearch, Search, observe
-from jopt.status import Status
+from jopt.solvers.smooth.linesearch.armijo import Armijo
+from jopt.solvers.smooth.linesearch.base import MAX_TRIALS, Line, LineSearch, Search, observe
 
 # Steps without progress that end the run, and how many of them a failed search counts for.
 _PATIENCE, _FAILURE_COST = 32, 8

@@ -5,13 +5,13 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
+from jopt.core.status import Status
 from jopt.linalg.arithmetic import divide, dot, norm, select
-from jopt.problems.least_squares import LeastSquares
+from jopt.problems.fitting.least_squares import LeastSquares
 from jopt.solvers import radii
 from jopt.solvers.least_squares.base import FitSolver, FitState
 from jopt.solvers.least_squares.model import Region
-from jopt.solvers.linesearch.base import denoise
-from jopt.status import Status
+from jopt.solvers.smooth.linesearch.base import denoise
 
 # Trials without progress that are poor, or promise less than the value's rounding: enough to
 # shrink the radius through every digit.

@@ -9,8 +9,8 @@ from jax import Array
 
 from jopt.linalg.arithmetic import divide, dot, max_norm
 from jopt.linalg.cg import cg_within, share_within
-from jopt.problems.fit_conditions import held_by_bounds, sketched_sizes
-from jopt.problems.least_squares import LeastSquares
+from jopt.problems.fitting.conditions import held_by_bounds, sketched_sizes
+from jopt.problems.fitting.least_squares import LeastSquares
 from jopt.solvers.least_squares.model import (
     Model,
     Region,

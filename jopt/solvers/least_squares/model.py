@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jopt import control
+from jopt.core import control
+from jopt.core.record import Record
 from jopt.linalg.arithmetic import divide, dot, eps
-from jopt.problems.fit_conditions import Sizes
-from jopt.problems.least_squares import LeastSquares
-from jopt.record import Record
+from jopt.problems.fitting.conditions import Sizes
+from jopt.problems.fitting.least_squares import LeastSquares
 
 # Rounds of fixing unknowns at the bounds that they cross. Later steps settle what is left.
 _BOUND_ROUNDS = 4

@@ -6,15 +6,15 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jopt import control
+from jopt.core import control
+from jopt.core.solution import Solution
+from jopt.core.status import Status
 from jopt.driver.protocol import Solver, State
 from jopt.linalg.arithmetic import divide, dot, eps, max_norm, norm, sqrt
 from jopt.linalg.gram_schmidt import fit_columns
-from jopt.problems import norms
-from jopt.problems.fit_conditions import rounding_share
-from jopt.problems.linear_fit import LinearFit
-from jopt.solution import Solution
-from jopt.status import Status
+from jopt.problems.fitting import norms
+from jopt.problems.fitting.conditions import rounding_share
+from jopt.problems.fitting.linear_fit import LinearFit
 
 # The smoothing starts at this share of the largest residual. It falls by the factor whenever a
 # step promises less than it; the log-sum-exp's weights are exponential in it, and need more care.
@@ -97,7 +97,7 @@ class Reweighting(Solver):
     def resume(self, problem: LinearFit, earlier: Solution) -> ReweightingState:
         nearest = problem.factors.nearest
         moved = nearest + problem.factors.inverse @ (problem.A @ (earlier.x - nearest))
-        return self.init(problem, problem._start(None) if problem.p == 2 else moved)
+        return self.init(problem, problem.start(None) if problem.p == 2 else moved)
 
     def default_max_steps(self, problem: LinearFit) -> int:
         return 500 + 20 * problem.layout.size

@@ -1,7 +1,7 @@
 """Methods for a set, a penalty, or an objective with kinks."""
 
 from jopt.driver.protocol import Solver
-from jopt.problems.minimization import Minimization
+from jopt.problems.smooth.minimization import Minimization
 from jopt.solvers.proximal.accelerated import ProximalGradient
 from jopt.solvers.proximal.projected import ProjectedGradient
 from jopt.solvers.proximal.subgradient import Subgradient

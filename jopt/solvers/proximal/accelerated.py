@@ -5,9 +5,9 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jopt.core.record import Scalar, static
 from jopt.linalg.arithmetic import dot, select
-from jopt.problems.minimization import Minimization
-from jopt.record import Scalar, static
+from jopt.problems.smooth.minimization import Minimization
 from jopt.solvers.options import check_between
 from jopt.solvers.proximal import stepping
 from jopt.solvers.proximal.stepping import Point, Stepping, StepState

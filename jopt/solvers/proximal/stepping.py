@@ -5,14 +5,14 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jopt.core.record import Scalar
+from jopt.core.solution import Solution
+from jopt.core.status import Status
 from jopt.driver.protocol import Solver
 from jopt.linalg.arithmetic import divide, dot, eps, max_norm
-from jopt.problems.minimization import Minimization
+from jopt.problems.smooth.minimization import Minimization
 from jopt.problems.stationarity import magnitude
-from jopt.record import Scalar
-from jopt.solution import Solution
-from jopt.solvers.first_order import GradientState
-from jopt.status import Status
+from jopt.solvers.smooth.gradient_state import GradientState
 
 # Each rejection at least halves the step, so the last trial is below the rounding of the first.
 MAX_TRIALS = 60

@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jopt.core.record import Record, static
+from jopt.core.status import Status
 from jopt.driver.protocol import Solver, State
 from jopt.linalg.arithmetic import divide, dot, eps, max_norm, norm, select, sqrt
 from jopt.problems.base import Verdict
-from jopt.problems.minimization import Minimization
+from jopt.problems.smooth.minimization import Minimization
 from jopt.problems.stationarity import magnitude
-from jopt.record import Record, static
 from jopt.solvers.options import call_as_traced, check_between, check_choice
-from jopt.status import Status
 from jopt.tracing import Lifted, lift
 
 Rule = Literal["diminishing", "constant", "polyak"]
@@ -152,7 +152,7 @@ class Subgradient(Solver):
         # The problem's allowance for rounding would take a kink for noise. An infinite threshold
         # turns it off, unless the residual has lost three quarters of the subgradients' digits.
         vanished = state.optimality <= eps(tol) ** (3 / 4) * state.scale
-        verdict = problem._judge(state, jnp.where(vanished, tol, jnp.inf))
+        verdict = problem.judge(state, jnp.where(vanished, tol, jnp.inf))
         gap = self._gap(state.replace(value=verdict.value))
         return verdict._replace(optimality=jnp.minimum(verdict.optimality, gap))
 

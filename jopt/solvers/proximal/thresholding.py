@@ -5,8 +5,8 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jopt.problems.minimization import Minimization
-from jopt.record import Scalar
+from jopt.core.record import Scalar
+from jopt.problems.smooth.minimization import Minimization
 from jopt.solvers.options import check_between
 from jopt.solvers.proximal import stepping
 from jopt.solvers.proximal.projected import ProjectedState, try_step

@@ -5,14 +5,14 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
+from jopt.core.record import Scalar, static
+from jopt.core.status import Status
 from jopt.linalg.arithmetic import all_finite, divide, eps, max_norm, norm, select
 from jopt.linalg.cholesky import cholesky
-from jopt.problems.roots import System
-from jopt.record import Scalar, static
+from jopt.problems.equations.roots import System
 from jopt.solvers.options import check_between, check_count
 from jopt.solvers.roots.base import RootSolver
 from jopt.solvers.roots.iteration import IterationState
-from jopt.status import Status
 
 # An accelerated step may raise the residual to this multiple of the least so far. Demanding a
 # decrease would throw away the memory on most maps that are not linear.

@@ -5,12 +5,12 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jopt.core.solution import Solution
+from jopt.core.status import Status
 from jopt.driver.protocol import Solver, State
 from jopt.linalg.arithmetic import all_finite, divide, dot, eps, finite_part, max_norm
 from jopt.problems import stationarity
-from jopt.problems.roots import FixedPoint, Root, System, emphasis
-from jopt.solution import Solution
-from jopt.status import Status
+from jopt.problems.equations.roots import FixedPoint, Root, System, emphasis
 
 # Steps at the level of rounding, with no new least residual, that a short run may take. Longer
 # runs get a quarter of their length more, since a slow contraction improves in rare ticks.

@@ -5,14 +5,14 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jopt import control
+from jopt.core import control
+from jopt.core.status import Status
 from jopt.linalg.arithmetic import all_finite, divide, dot, max_norm
 from jopt.linalg.jacobian import jacobian_columns
-from jopt.problems.roots import System
+from jopt.problems.equations.roots import System
 from jopt.solvers import radii
 from jopt.solvers.roots.base import RootSolver, RootState
 from jopt.solvers.roots.dogleg import PATIENCE, DoglegState
-from jopt.status import Status
 
 
 class BroydenState(DoglegState):

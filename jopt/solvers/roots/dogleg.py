@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jopt.core.status import Status
 from jopt.linalg.arithmetic import all_finite, divide, dot, eps, finite_part, max_norm, norm, select
 from jopt.linalg.cg import share_within
 from jopt.linalg.gram_schmidt import fit_columns
 from jopt.linalg.least_norm import solve_dense
 from jopt.linalg.minimal_residual import minimal_residual
-from jopt.problems.roots import System
+from jopt.problems.equations.roots import System
 from jopt.problems.stationarity import irregular
 from jopt.solvers import radii
 from jopt.solvers.roots.base import RootState
-from jopt.status import Status
 
 # Trials that may fail to reduce the squared residual by `_PROGRESS` of itself: enough to shrink
 # the radius through every digit.

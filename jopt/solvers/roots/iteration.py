@@ -3,12 +3,12 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jopt.core.record import Scalar
+from jopt.core.status import Status
 from jopt.linalg.arithmetic import all_finite, select
-from jopt.problems.roots import System
-from jopt.record import Scalar
+from jopt.problems.equations.roots import System
 from jopt.solvers.options import check_between
 from jopt.solvers.roots.base import RootSolver, RootState
-from jopt.status import Status
 
 
 class IterationState(RootState):

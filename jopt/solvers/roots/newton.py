@@ -5,13 +5,13 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
+from jopt.core.record import static
+from jopt.core.status import Status
 from jopt.linalg.jacobian import jacobian_columns
-from jopt.problems.roots import System
-from jopt.record import static
+from jopt.problems.equations.roots import System
 from jopt.solvers.options import check_switch
 from jopt.solvers.roots.base import RootSolver
 from jopt.solvers.roots.dogleg import PATIENCE, DoglegState
-from jopt.status import Status
 
 # Up to here one factorization costs less than the thousands of products that an ill-conditioned
 # system takes without a preconditioner.

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from jopt.driver.protocol import Solver
-from jopt.problems.scalar import Bracketed
+from jopt.problems.equations.scalar import Bracketed
 from jopt.solvers.scalar.valley import Valley
 
 

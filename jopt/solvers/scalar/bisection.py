@@ -4,7 +4,7 @@ from typing import ClassVar
 
 from jax import Array
 
-from jopt.problems.scalar import ScalarRoot
+from jopt.problems.equations.scalar import ScalarRoot
 from jopt.solvers.scalar.base import ScalarSolver
 from jopt.solvers.scalar.sign_change import SignChange
 

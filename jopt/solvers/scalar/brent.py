@@ -5,10 +5,10 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
+from jopt.core.record import static
 from jopt.linalg.arithmetic import divide, eps, select
-from jopt.problems.base import default_tol
-from jopt.problems.scalar import Bracketed, ScalarMinimization, ScalarRoot
-from jopt.record import static
+from jopt.problems.accuracy import default_tol
+from jopt.problems.equations.scalar import Bracketed, ScalarMinimization, ScalarRoot
 from jopt.solvers.scalar.base import ScalarSolver
 from jopt.solvers.scalar.sign_change import Sample, SignChange
 from jopt.solvers.scalar.valley import GOLDEN, Sighting, Valley

@@ -4,8 +4,8 @@ from typing import ClassVar
 
 from jax import Array
 
-from jopt.problems.scalar import ScalarMinimization
-from jopt.record import static
+from jopt.core.record import static
+from jopt.problems.equations.scalar import ScalarMinimization
 from jopt.solvers.scalar.base import ScalarSolver
 from jopt.solvers.scalar.valley import GOLDEN, Valley
 

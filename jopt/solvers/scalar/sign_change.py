@@ -5,10 +5,10 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
+from jopt.core.status import Status
 from jopt.driver.protocol import State
 from jopt.linalg.arithmetic import divide, eps, select
-from jopt.problems.scalar import ScalarRoot
-from jopt.status import Status
+from jopt.problems.equations.scalar import ScalarRoot
 
 # Halving a bracket around a root cuts the rise across it below this share, even for ∛x (0.8).
 # Across a jump the rise stays, and across a pole it grows.

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
+from jopt.core.record import static
+from jopt.core.status import Status
 from jopt.driver.protocol import State
 from jopt.linalg.arithmetic import divide, eps, finite_part, select
-from jopt.problems.scalar import ScalarMinimization
-from jopt.record import static
-from jopt.status import Status
+from jopt.problems.equations.scalar import ScalarMinimization
 
 GOLDEN = (3 - 5**0.5) / 2
 # Rounding units by which two values may differ and still be a tie.

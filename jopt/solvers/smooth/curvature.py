@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jopt import control
+from jopt.core import control
 from jopt.linalg.arithmetic import divide, dot, eps, finite_part, max_norm
 from jopt.linalg.cholesky import cholesky
 

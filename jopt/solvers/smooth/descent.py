@@ -6,16 +6,23 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jopt.core.record import PyTree
+from jopt.core.solution import Solution
+from jopt.core.status import Status
 from jopt.driver.protocol import Solver
 from jopt.linalg.arithmetic import divide, dot, eps, max_norm, same_shapes, select
-from jopt.problems.minimization import Minimization
+from jopt.problems.smooth.minimization import Minimization
 from jopt.problems.stationarity import magnitude
-from jopt.record import PyTree
-from jopt.solution import Solution
-from jopt.solvers.first_order import GradientState
-from jopt.solvers.linesearch.base import MAX_TRIALS, Line, LineSearch, Outcome, Search, observe
-from jopt.solvers.linesearch.wolfe import Wolfe
-from jopt.status import Status
+from jopt.solvers.smooth.gradient_state import GradientState
+from jopt.solvers.smooth.linesearch.base import (
+    MAX_TRIALS,
+    Line,
+    LineSearch,
+    Outcome,
+    Search,
+    observe,
+)
+from jopt.solvers.smooth.linesearch.wolfe import Wolfe
 
 
 class DescentState(GradientState):

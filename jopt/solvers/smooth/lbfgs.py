@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jopt import control
+from jopt.core import control
+from jopt.core.record import static
 from jopt.linalg.arithmetic import divide
-from jopt.record import static
 from jopt.solvers.options import check_count
 from jopt.solvers.smooth.descent import Descent, DescentState, Heading, Secant
 from jopt.solvers.smooth.pairs import Pairs, shrinkage

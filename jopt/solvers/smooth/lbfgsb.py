@@ -5,14 +5,14 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jopt import control
+from jopt.core import control
+from jopt.core.record import static
 from jopt.linalg.arithmetic import divide, dot
 from jopt.linalg.cholesky import cholesky
-from jopt.record import static
-from jopt.solvers.linesearch.base import Outcome, denoise, observe
 from jopt.solvers.options import check_count
 from jopt.solvers.smooth.bfgs import update_inverse
 from jopt.solvers.smooth.descent import Descent, DescentState, Heading, Secant, downhill
+from jopt.solvers.smooth.linesearch.base import Outcome, denoise, observe
 from jopt.solvers.smooth.pairs import Pairs
 
 # Up to here one factorization costs about as much as the two-loop recursion, and the full memory

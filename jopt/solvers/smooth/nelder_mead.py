@@ -5,16 +5,17 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jopt import control
+from jopt.core import control
+from jopt.core.record import Scalar
+from jopt.core.status import Status
 from jopt.driver.protocol import Solver, State
 from jopt.linalg.arithmetic import dot, eps, max_norm, select
-from jopt.problems.base import Verdict, default_tol
-from jopt.problems.minimization import Minimization
+from jopt.problems.accuracy import default_tol
+from jopt.problems.base import Verdict
+from jopt.problems.smooth.minimization import Minimization
 from jopt.problems.stationarity import irregular
-from jopt.record import Scalar
-from jopt.solvers.first_order import runs_away
 from jopt.solvers.options import check_between
-from jopt.status import Status
+from jopt.solvers.smooth.gradient_state import runs_away
 
 
 class SimplexState(State):

@@ -5,13 +5,12 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 import jax.numpy as jnp
 from jax import Array
 
-from jopt import control
+from jopt.core import control
+from jopt.core.record import static
+from jopt.core.solution import Solution
 from jopt.linalg.arithmetic import divide, dot, eps, max_norm, norm
-from jopt.problems.minimization import Minimization
+from jopt.problems.smooth.minimization import Minimization
 from jopt.problems.stationarity import magnitude
-from jopt.record import static
-from jopt.solution import Solution
-from jopt.solvers.linesearch.base import Outcome, observe
 from jopt.solvers.options import check_choice
 from jopt.solvers.smooth.curvature import (
     Spectrum,
@@ -22,6 +21,7 @@ from jopt.solvers.smooth.curvature import (
     with_concavity,
 )
 from jopt.solvers.smooth.descent import Descent, DescentState, Heading, downhill
+from jopt.solvers.smooth.linesearch.base import Outcome, observe
 
 Indefinite: TypeAlias = Literal["flip", "clip", "shift", "gradient", "pure"]
 

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jopt.linalg.arithmetic import divide, dot
-from jopt.solvers.linesearch.base import LineSearch
-from jopt.solvers.linesearch.wolfe import Wolfe
 from jopt.solvers.smooth.descent import Descent, DescentState, Heading, Secant, downhill_step_size
+from jopt.solvers.smooth.linesearch.base import LineSearch
+from jopt.solvers.smooth.linesearch.wolfe import Wolfe
 
 # Powell's restart test: on a quadratic successive gradients are orthogonal, and this much overlap
 # shows that the directions are no longer conjugate.

@@ -6,16 +6,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jopt import control
+from jopt.core import control
+from jopt.core.record import Scalar, static
+from jopt.core.solution import Solution
+from jopt.core.status import Status
 from jopt.driver.protocol import Solver
 from jopt.linalg.arithmetic import divide, dot, eps, finite_part, max_norm, norm, select, sqrt
-from jopt.problems.minimization import Minimization
+from jopt.problems.smooth.minimization import Minimization
 from jopt.problems.stationarity import magnitude, reference
-from jopt.record import Scalar, static
-from jopt.solution import Solution
 from jopt.solvers import radii
-from jopt.solvers.first_order import GradientState
-from jopt.solvers.linesearch.base import denoise
 from jopt.solvers.options import check_between, check_choice
 from jopt.solvers.smooth import trust_steps
 from jopt.solvers.smooth.curvature import (
@@ -25,8 +24,9 @@ from jopt.solvers.smooth.curvature import (
     newton_step,
     with_concavity,
 )
+from jopt.solvers.smooth.gradient_state import GradientState
+from jopt.solvers.smooth.linesearch.base import denoise
 from jopt.solvers.smooth.trust_steps import Proposal
-from jopt.status import Status
 
 Step: TypeAlias = Literal["cauchy", "dogleg", "exact", "steihaug"]
 

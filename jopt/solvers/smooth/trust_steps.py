@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jopt import control
+from jopt.core import control
 from jopt.linalg.arithmetic import divide, dot, eps, max_norm, norm, sqrt
 from jopt.linalg.cg import Product, cg_within
 from jopt.problems.stationarity import irregular

@@ -1,0 +1,1 @@
+"""Result types, the dataclass base, control flow and summaries: what every layer uses."""

@@ -1,0 +1,1 @@
+"""Roots, fixed points, linear systems, and problems in one unknown."""

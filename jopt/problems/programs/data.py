@@ -1,0 +1,69 @@
+"""What a program's data says before any step is taken: broken, nonconvex, or too large."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jopt.core.status import Status
+from jopt.linalg.arithmetic import all_finite, eps, max_norm
+from jopt.linalg.cholesky import cholesky
+from jopt.linalg.sparse import SparseMatrix, to_dense
+
+# Half the memory of a small laptop. A factorization of this size already takes minutes.
+MEMORY_LIMIT = 4 * 2**30
+# Matrices printed to five or six digits miss being semidefinite by up to this share of a row.
+_CONVEXITY_SLACK = 1e-5
+
+
+def data_status(problem: Any) -> Array:
+    """`NONFINITE` for broken data, `INFEASIBLE` for a limit that nothing meets, or `RUNNING`."""
+    p, ones = problem, jnp.ones_like(problem.q)
+    lower, upper = p.bounds.lower, p.bounds.upper
+    sums = [abs(matrix) @ ones for matrix in (p.P, p.A_ub, p.A_eq) if matrix is not None]
+    broken = ~all_finite((sums, p.q, p.b_eq, p.constant, p.smoothing)) | jnp.any(jnp.isnan(p.b_ub))
+    broken |= jnp.any(jnp.isnan(lower) | jnp.isnan(upper))
+    empty = jnp.any((lower > upper) | (lower == jnp.inf) | (upper == -jnp.inf))
+    status = jnp.where(empty | jnp.any(p.b_ub == -jnp.inf), Status.INFEASIBLE, Status.RUNNING)
+    return jnp.where(broken, Status.NONFINITE, status).astype(jnp.int32)
+
+
+def is_convex(problem: Any) -> Array:
+    """False if `P` is clearly indefinite. It factors `P` as a dense matrix."""
+    if problem.P is None:
+        return jnp.asarray(True)
+    P = to_dense(problem.P)
+    return cholesky(jnp.where(jnp.eye(len(P), dtype=bool), P + convexity_shift(P), P)).ok
+
+
+def convexity_shift(P: Array) -> Array:
+    """What, added to the diagonal of a dense `P`, makes it definite if it is convex."""
+    sizes = abs(P) @ jnp.ones(len(P), P.dtype)
+    shift = max(_CONVEXITY_SLACK, 100 * eps(P)) * sizes + 10 * eps(P) * max_norm(sizes)
+    return jnp.where(sizes > 0, shift, 1)
+
+
+def shape_of(problem: Any) -> tuple[int, int, int]:
+    """The numbers of variables, equalities and inequalities of a traced or flat program."""
+    eq, ub = (0 if A is None else A.shape[0] for A in (problem.A_eq, problem.A_ub))
+    return problem.layout.size, eq, ub
+
+
+def is_sparse(problem: Any) -> bool:
+    """Whether any matrix was given in a sparse format."""
+    return any(isinstance(A, SparseMatrix) for A in (problem.P, problem.A_eq, problem.A_ub))
+
+
+def check_dense_size(problem: Any, solver: Any, entries: int, limit: float = MEMORY_LIMIT) -> None:
+    """Raise if a dense method's arrays, with this many entries in all, would exceed the limit."""
+    needed = entries * problem.layout.dtype.itemsize
+    if needed <= limit:
+        return
+    n, eq, ub = shape_of(problem)
+    mends = ["use solver=jopt.PDHG(), which keeps the matrices sparse"] * (problem.P is None)
+    mends += ["raise the solver's memory_limit"] * hasattr(solver, "memory_limit")
+    raise ValueError(
+        f"{type(solver).__name__} works on dense matrices: {n:,} variables and {eq + ub:,} rows "
+        f"would need {needed / 2**30:,.1f} GiB of memory, over the limit of {limit / 2**30:.3g} "
+        f"GiB. To go on, {' or '.join(mends or ['make the problem smaller'])}."
+    )

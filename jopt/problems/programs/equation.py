@@ -1,0 +1,130 @@
+"""The optimality equation of a linear or quadratic program, for derivatives."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jopt.core import control
+from jopt.core.solution import Duals, Solution
+from jopt.linalg import saddle
+from jopt.linalg.arithmetic import dot, eps, max_norm
+from jopt.linalg.least_norm import solve_least_norm
+from jopt.problems.base import Equation
+from jopt.problems.programs import system as program_system
+from jopt.problems.programs.data import MEMORY_LIMIT, shape_of
+from jopt.problems.programs.measure import has_slack, units
+from jopt.problems.programs.rows import Rows
+
+# Each sweep of refinement gains about half the dtype's digits on a regular system.
+_SWEEPS = 3
+
+
+def equation(problem: Any, solution: Solution) -> Equation:
+    """The KKT system on the active set, or that of the central path with `smoothing`.
+
+    The unknowns are `x` and the stacked multipliers, and the Jacobian is symmetric.
+    """
+    x, n = solution.x, solution.x.size
+    rows = Rows(jax.tree.map(lax.stop_gradient, problem))
+    z = rows.multipliers(solution.duals)
+    fixed_x, fixed_z = lax.stop_gradient((x, z))
+    # The interior-point method leaves these behind, and in a batch has them almost for nothing.
+    unit: Any = getattr(solution.state, "scaling", None)
+    known = isinstance(unit, program_system.Scaling)
+    pulling = solution.state.active if known else pulling_rows(rows, fixed_x, fixed_z)
+    held = pulling | _always_held(rows, fixed_z)
+    smooth = jnp.zeros_like(held)
+    if problem.smoothing is not None:
+        smooth = has_slack(rows) & (rows.problem.smoothing > 0) & (fixed_z > 0)
+        held |= smooth
+
+    def residual(unknowns: Array, p: Any) -> Array:
+        x, z, moved = unknowns[:n], unknowns[n:], Rows(p)
+        misses = moved.apply(x) - moved.limits
+        if p.smoothing is not None:
+            misses += jnp.where(smooth, p.smoothing / jnp.where(smooth, z, 1), 0)
+        stationarity = p.gradient(x) + moved.force(jnp.where(held, z, 0))
+        return jnp.concatenate([stationarity, jnp.where(held, misses, -z)])
+
+    def outputs(unknowns: Array, p: Any) -> tuple[Array, Duals, None]:
+        return unknowns[:n], rows.split(unknowns[n:]), None
+
+    def envelope(p: Any) -> Array:
+        moved = Rows(p)
+        worth = dot(jnp.where(held, z, 0), moved.apply(x) - moved.limits)
+        return p.value(x) + (-worth if p.maximize else worth)
+
+    solve = None
+    entries = saddle.plan(*shape_of(problem), problem.P is not None).entries
+    if entries * x.dtype.itemsize <= MEMORY_LIMIT:
+        softness = jnp.zeros_like(z)
+        if problem.smoothing is not None:
+            softness = jnp.where(smooth, rows.problem.smoothing / fixed_z**2, 0)
+        unit = unit if known else program_system.equilibrate(rows)
+        solve = functools.partial(_solve, rows, held, *lax.stop_gradient((softness, unit)))
+    unknowns = jnp.concatenate([x, z])
+    if problem.smoothing is None:
+        return Equation(unknowns, residual, outputs, envelope, solve=solve)
+
+    def value_on_path(p: Any) -> Array:
+        # Off the optimum the envelope theorem fails, so the value follows the point: one Newton
+        # step from the solution has the solution's derivative.
+        _, product = jax.linearize(lambda u: residual(u, problem), unknowns)
+        general = functools.partial(solve_least_norm, semidefinite=False)
+        step = (solve or general)(product, residual(unknowns, problem) - residual(unknowns, p))
+        return p.value(x + step[:n])
+
+    return Equation(unknowns, residual, outputs, value_on_path, solve=solve)
+
+
+def pulling_rows(rows: Rows, x: Array, z: Array) -> Array:
+    """The inequalities whose multiplier, in its own units, outweighs their slack."""
+    p, unit = rows.problem, units(rows)
+    slack = (rows.limits - rows.apply(x)) / (unit.rows + rows.row_terms(x))
+    pull = z * rows.norms() / jnp.maximum(unit.cost, max_norm(p.gradient(x)))
+    return has_slack(rows) & (z > 0) & (pull > slack)
+
+
+def _always_held(rows: Rows, z: Array) -> Array:
+    """The equalities, and one of the two bounds of a fixed variable, even if neither pulls."""
+    p, sides = rows.problem, rows.split(z)
+    by_lower = sides.lower >= sides.upper
+    always = rows.stack(jnp.ones(p.b_eq.size, bool), rows.split(z > 0).ineq, by_lower, ~by_lower)
+    return rows.present & ~has_slack(rows) & always
+
+
+def _solve(
+    rows: Rows,
+    held: Array,
+    softness: Array,
+    unit: program_system.Scaling,
+    product: Callable[[Array], Array],
+    rhs: Array,
+) -> Array:
+    """Refine the solution of a regularized system against the true one.
+
+    That converges for redundant rows too. It cannot where the system has no solution, as along
+    a flat direction, and there the general least-norm solve takes over.
+    """
+    n, small = rows.problem.q.size, eps(rhs) ** 0.5
+    weights = jnp.where(held, 1 / (softness + small * unit.slack**2 / unit.cost), 0)
+    diagonal = small * unit.cost / unit.x**2
+    system = program_system.factor(rows, rows.problem.P, diagonal, weights, 4 * eps(rhs))
+    weigh = jnp.concatenate([unit.x / unit.cost, held / unit.slack])
+
+    def solve(product: Callable[[Array], Array], rhs: Array) -> Array:
+        def sweep(_: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            total, left = carry
+            x, z = system.solve(left[:n], left[n:])
+            total += jnp.concatenate([x, jnp.where(held, z, -left[n:])])
+            return total, rhs - product(total)
+
+        total, left = control.fori_loop(0, _SWEEPS, sweep, (jnp.zeros_like(rhs), rhs))
+        solved = max_norm(weigh * left) <= small * max_norm(weigh * rhs)
+        return control.when_apart(~solved, lambda _: solve_least_norm(product, rhs, False), total)
+
+    return lax.custom_linear_solve(product, rhs, solve, solve, symmetric=True)

@@ -1,0 +1,147 @@
+"""Minimization of a function, with optional bounds, a set, a penalty or constraints."""
+
+from dataclasses import field
+from types import ModuleType
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jopt.core import control
+from jopt.core.record import PyTree, foreign, static
+from jopt.core.solution import Duals, Solution
+from jopt.linalg.layout import Layout
+from jopt.problems.base import Equation, Verdict, layout_of_start
+from jopt.problems.bounds import flatten_bounds, read_bounds
+from jopt.problems.smooth import box, composite, constrained
+from jopt.problems.smooth.terms import Term, read_penalty, read_set
+from jopt.tracing import vector_function
+
+
+class Minimization(box.SmoothProblem):
+    """Minimize `fun(x, *args)`. The arguments are those of `jopt.minimize`.
+
+    Examples:
+        >>> problem = jopt.Minimization(lambda x, c: jnp.sum((x - c) ** 2), args=(3.0,))
+        >>> solver = jopt.BFGS()
+        >>> state = solver.init(problem, jnp.zeros(2))
+        >>> while state.optimality > 1e-5:
+        ...     state = solver.update(problem, state)
+        >>> state.x.round(4).tolist()
+        [3.0, 3.0]
+    """
+
+    fun: Any = foreign()
+    args: PyTree = ()
+    bounds: Any = field(default=None, kw_only=True)
+    within: Any = foreign(default=None, kw_only=True)
+    penalty: Any = foreign(default=None, kw_only=True)
+    eq: Any = foreign(default=None, kw_only=True)
+    ineq: Any = foreign(default=None, kw_only=True)
+    has_aux: bool = static(default=False, kw_only=True)
+    _step_size: Any = field(default=None, kw_only=True, repr=False)
+
+    @property
+    def term(self) -> Term | None:
+        """The set or the penalty, if there is one."""
+        return self.penalty if self.within is None else self.within
+
+    def objective(self, x: Array) -> Array:
+        """The value of `fun`, without the penalty."""
+        return self.fun(x)[0]
+
+    def aux(self, x: Array) -> PyTree:
+        """The function's extra output, or `None`."""
+        return self.fun.aux(x)
+
+    def penalty_value(self, x: Array) -> Array:
+        """The value of the penalty, or zero."""
+        return jnp.zeros((), x.dtype) if self.penalty is None else self.penalty._value(x)
+
+    def project(self, x: Array) -> Array:
+        """The nearest point within the set or the bounds."""
+        return self.clip(x) if self.within is None else self.within._project(x)
+
+    def prox(self, x: Array, step: Array) -> Array:
+        """The joint proximal operator of the penalty and the set or the bounds."""
+        return self.project(x if self.penalty is None else self.penalty._prox(x, step))
+
+    def measured_at(self, step_size: Array | None) -> Self:
+        """The problem whose `optimality` uses this step, if its term may be nonconvex."""
+        return self.replace(_step_size=step_size)
+
+    def unbalanced(self, x: Array, gradient: Array, scale: Array) -> Array:
+        """The part of the gradient that the bounds, the set or the penalty do not balance."""
+        if self.term is None:
+            return super().unbalanced(x, gradient, scale)
+        return composite.gradient_mapping(self, x, gradient, scale)
+
+    def optimality(self, x: Array, gradient: Array, scale: Array) -> Array:
+        """The scaled first-order residual."""
+        return super().optimality(x, gradient, composite.known_scale(self, gradient, scale))
+
+    def data_status(self) -> Array:
+        """The failure that the bounds, the set or the penalty imply, or `RUNNING`."""
+        status = super().data_status()
+        return status if self.term is None else composite.data_status(self, status)
+
+    def parts(self) -> frozenset[str]:
+        names = ("bounds", "within", "penalty", "eq", "ineq")
+        return frozenset(name for name in names if getattr(self, name) is not None)
+
+    def trace(self, x0: PyTree) -> Self:
+        return self._trace_for(layout_of_start(x0, self))
+
+    def _trace_for(self, layout: Layout) -> Self:
+        fun = vector_function(self.fun, self.args, layout, "fun", self.has_aux)
+        if fun.range.shapes != ((),):
+            raise TypeError(_not_a_scalar(fun.range.abstract()))
+        bounds, within = read_bounds(self.bounds, layout), read_set(self.within, layout)
+        if bounds is None and within is not None and (sides := within._as_bounds()):
+            bounds, within = read_bounds(sides, layout), None
+        penalty = read_penalty(self.penalty, layout)
+        traced = self.replace(bounds=bounds, within=within, penalty=penalty)
+        if traced._conditions() is constrained:
+            fun, eq, ineq = constrained.trace(traced, fun)
+            traced = traced.replace(eq=eq, ineq=ineq)
+        # Where any part differs by device, each device needs a point of its own.
+        mesh_axes = fun.domain.mesh_axes | control.varying_axes((bounds, within, penalty))
+        if mesh_axes != layout.mesh_axes:
+            return self._trace_for(layout._replace(mesh_axes=mesh_axes))
+        composite.check_parts(traced)
+        return traced.replace(fun=fun, args=(), _layout=layout)
+
+    def flatten(self) -> Self:
+        return self.replace(
+            bounds=self.bounds and flatten_bounds(self.bounds, self.layout),
+            within=self.within and self.within._bind(self.layout),
+            penalty=self.penalty and self.penalty._bind(self.layout),
+        )
+
+    def judge(self, state: Any, tol: Array) -> Verdict:
+        return self._conditions().judge(self, state, tol)
+
+    def equation(self, solution: Solution) -> Equation:
+        return self._conditions().equation(self, solution)
+
+    def unflatten_duals(self, duals: Duals) -> Duals:
+        return constrained.unflatten_duals(self, super().unflatten_duals(duals))
+
+    def _conditions(self) -> ModuleType:
+        """The module with the optimality conditions for this problem's parts."""
+        if self.eq is not None or self.ineq is not None:
+            return constrained
+        return box if self.term is None else composite
+
+
+def _not_a_scalar(result: PyTree) -> str:
+    shape = jax.tree.map(lambda leaf: leaf.shape, result)
+    if result is None:
+        return "fun must return a scalar, but returns None. Is its `return` missing?"
+    if isinstance(result, tuple) and len(result) == 2:
+        return "fun must return a scalar, but returns a pair. For (value, aux), pass has_aux=True."
+    return (
+        f"fun must return a scalar, but returns shape {shape}. Reduce it with jnp.sum, or use "
+        "jopt.least_squares for residuals and jax.vmap for a batch of problems."
+    )

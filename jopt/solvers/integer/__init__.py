@@ -1,5 +1,0 @@
-"""Methods for programs with integer variables."""
-
-from jopt.solvers.integer.branch_and_bound import BranchAndBound
-
-__all__ = ["BranchAndBound"]

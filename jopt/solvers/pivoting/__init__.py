@@ -1,6 +1,0 @@
-"""Methods that keep a basis: the simplex and active-set methods."""
-
-from jopt.solvers.pivoting.active_set import ActiveSet
-from jopt.solvers.pivoting.simplex import Simplex
-
-__all__ = ["ActiveSet", "Simplex"]

@@ -1,0 +1,1 @@
+"""Methods for linear, quadratic and integer programs."""

@@ -1,0 +1,95 @@
+"""The best integer point so far: rounding to find one, and the last polish."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jopt.core import control
+from jopt.core.record import Scalar
+from jopt.core.solution import Duals
+from jopt.core.status import Status
+from jopt.linalg.arithmetic import max_norm, select
+from jopt.problems.bounds import Bounds
+from jopt.problems.programs.conditions import infeasibility
+from jopt.problems.programs.data import shape_of
+from jopt.problems.programs.integer import cutoff
+from jopt.solvers.programs.integer.branching import is_fractional
+from jopt.solvers.programs.integer.lattice import IntegerProgram
+from jopt.solvers.programs.pivoting import walk as walks
+from jopt.solvers.programs.pivoting.base import refined_duals, refined_point
+from jopt.solvers.programs.pivoting.form import tolerances
+from jopt.solvers.programs.pivoting.tableau import slack_basis
+
+# A point is accepted at half the default `tol`, which is above the relaxation's own margins.
+_ACCEPTED = 5
+
+
+class Incumbent(NamedTuple):
+    """A feasible point, its objective, and the bound at which a node cannot beat it.
+
+    Both numbers are infinite until a point is found.
+    """
+
+    x: Array
+    objective: Array
+    cutoff: Array
+
+    @property
+    def found(self) -> Array:
+        return self.objective < jnp.inf
+
+
+def pivot_limit(problem: IntegerProgram) -> int:
+    """The most pivots that one relaxation may take: many times what a cold start needs."""
+    return 200 + 20 * sum(shape_of(problem))
+
+
+def offer(problem: IntegerProgram, best: Incumbent, x: Array, gap: Scalar) -> Incumbent:
+    """Round a point, and keep it if it is then feasible and better.
+
+    A fractional entry goes the way that no row minds, or else to the nearest integer.
+    """
+    nearest, lattice = jnp.round(x), problem.lattice
+    leaning = jnp.where(lattice.lean > 0, jnp.ceil(x), jnp.floor(x))
+    whole = jnp.where(is_fractional(x - nearest) & (lattice.lean != 0), leaning, nearest)
+    x = jnp.where(problem.integrality, whole, x)
+    x = jnp.clip(x, problem.unscaled(lattice.lower), problem.unscaled(lattice.upper))
+    # Rounding a small negative number gives a zero that prints with a sign.
+    x = jnp.where(x == 0, 0, x)
+
+    def consider(best: Incumbent) -> Incumbent:
+        feasible = infeasibility(problem, x) <= _ACCEPTED * tolerances(x).feasible
+        return select(feasible, Incumbent(x, objective, cutoff(problem, x, gap)), best)
+
+    objective = problem.objective(x)
+    # Most roundings break a row by far, which one product shows.
+    form = problem.form
+    rows, limits = form.A @ problem.scaled(x), (form.lower[x.size :], form.upper[x.size :])
+    allowed = tolerances(x).feasible ** 0.5 * (1 + max_norm(problem.scaled(x)))
+    plausible = jnp.all(jnp.abs(rows - jnp.clip(rows, *limits)) <= allowed)
+    return control.when(plausible & (objective < best.objective), consider, best)
+
+
+def polish(problem: IntegerProgram, best: Incumbent, gap: Scalar) -> tuple[Incumbent, Duals]:
+    """Solve the LP that remains with the integers fixed, for its vertex and its multipliers."""
+    form, x = problem.form, problem.scaled(best.x)
+
+    def fixed(side: Array) -> Array:
+        return side.at[: x.size].set(jnp.where(problem.integrality, x, side[: x.size]))
+
+    def going(carry: tuple[walks.Walk, Array]) -> Array:
+        return best.found & (carry[0].outcome == Status.RUNNING) & (carry[1] < pivot_limit(problem))
+
+    lower, upper = fixed(form.lower), fixed(form.upper)
+    first = walks.begin(form, slack_basis(form, form.cost, x), lower, upper)
+    walk, _ = control.while_loop(
+        going, lambda c: (walks.step(form, form.cost, c[0]), c[1] + 1), (first, jnp.int32(0))
+    )
+    solved = best.found & (walk.outcome == Status.SUCCESS)
+    # The vertex replaces a point that is as good but for rounding, since the duals belong to it.
+    slack = 2 * best.objective - cutoff(problem, best.x, tolerances(x).feasible)
+    vertex = offer(problem, best._replace(objective=slack), refined_point(problem, walk), gap)
+    remaining = problem.replace(bounds=Bounds(problem.unscaled(lower), problem.unscaled(upper)))
+    duals = refined_duals(remaining, walk, jnp.where(solved, problem.q, 0))
+    return select(solved & (vertex.objective < slack), vertex, best), duals
