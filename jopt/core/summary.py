@@ -12,7 +12,7 @@ _ADVICE = {
     Status.MAX_STEPS: "Raise max_steps, continue with warm_start, or try another solver.",
     Status.STALLED: (
         "The solver could make no more progress. Check that the function is smooth there and any "
-        "custom derivative is right; rescale the unknowns; or try another solver."
+        "custom derivative is right, or try another solver."
     ),
     Status.NONFINITE: (
         "The data, the function or its derivative is NaN or infinite. Check the data and the "
@@ -94,4 +94,10 @@ def _describe(status: Status, optimality: np.ndarray, tol: np.ndarray, steps: in
     if tol < eps ** (3 / 4) and optimality < eps ** (1 / 2):
         mend = "" if tol.dtype == np.float64 else ", or use float64 (jax_enable_x64)"
         return f"{head} This tol is below what {tol.dtype} can resolve here. Raise tol{mend}."
-    return f"{head} {_ADVICE[status]}"
+    if status == Status.MAX_STEPS:
+        return f"{head} {_ADVICE[status]}"
+    wider = "" if tol.dtype == np.float64 else ", or turn on 64-bit mode (jax_enable_x64)"
+    return (
+        f"{head} {_ADVICE[status]} If {tol.dtype} cannot resolve the problem, centre the data and "
+        f"rescale the unknowns{wider}."
+    )
