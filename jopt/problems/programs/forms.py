@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +14,9 @@ from jopt.core.solution import Duals, Solution
 from jopt.linalg.sparse import Matrix, SparseMatrix, from_blocks, scale, take_columns
 from jopt.problems.bounds import Bounds
 from jopt.problems.programs.data import is_sparse
+from jopt.problems.programs.program import Program
 
-if TYPE_CHECKING:
-    from jopt.problems.programs.quadratic import QuadraticProgram
+Q = TypeVar("Q", bound=Program)
 
 
 class _Subset(NamedTuple):
@@ -51,7 +51,7 @@ class _Subset(NamedTuple):
         return SparseMatrix(self.mask, self.indices, np.arange(self.size), (length, self.size))
 
 
-class StandardForm(Record):
+class StandardForm(Record, Generic[Q]):
     """A program restated with only `Ax = b` and `x ≥ 0`. It has the same optimal value.
 
     The new variables are, in order: each `x`, measured from its lower bound or else down from its
@@ -62,7 +62,7 @@ class StandardForm(Record):
         problem: The restated `QuadraticProgram`: `A` is its `A_eq` and `b` its `b_eq`.
     """
 
-    problem: QuadraticProgram
+    problem: Q
     _origin: Array
     _direction: Array
     _has_lower: Array
@@ -92,7 +92,7 @@ class StandardForm(Record):
         return _split(vector, sizes)
 
 
-class DualForm(Record):
+class DualForm(Record, Generic[Q]):
     """The Lagrangian dual of a convex program. It has the same optimal value.
 
     The dual of a minimization maximizes `−½wᵀPw − b_eq·eq − b_ub·ineq + l·lower − u·upper`
@@ -105,7 +105,7 @@ class DualForm(Record):
             and infeasible if the original is unbounded.
     """
 
-    problem: QuadraticProgram
+    problem: Q
     _spreadings: tuple[SparseMatrix, SparseMatrix, SparseMatrix]
     _sizes: tuple[int, ...] = static()
 
@@ -121,7 +121,7 @@ class DualForm(Record):
         return Duals(eq, *(m @ part for m, part in zip(self._spreadings, parts, strict=True)))
 
 
-def standard_form(problem: QuadraticProgram) -> StandardForm:
+def standard_form(problem: Q) -> StandardForm[Q]:
     """Substitute `x = origin + direction·x⁺ − x⁻`, and give each inequality a slack."""
     with jax.ensure_compile_time_eval():
         p = problem.trace(None).flatten()
@@ -177,7 +177,7 @@ def standard_form(problem: QuadraticProgram) -> StandardForm:
     return StandardForm(restated, origin, direction, has_lower, *spreadings)
 
 
-def dual(problem: QuadraticProgram) -> DualForm:
+def dual(problem: Q) -> DualForm[Q]:
     """Dorn's dual, which needs no inverse of `P`."""
     if problem.integrality is not None:
         raise ValueError(

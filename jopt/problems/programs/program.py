@@ -1,0 +1,121 @@
+"""The data of a linear, quadratic or integer program, as given and in flat form."""
+
+from dataclasses import field
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jopt.core.record import PyTree, UserInput, static
+from jopt.linalg.arithmetic import dot
+from jopt.linalg.layout import Layout
+from jopt.linalg.sparse import SparseMatrix, to_dense
+from jopt.problems.base import Problem
+from jopt.problems.bounds import Bounds, flatten_bounds, read_bounds
+from jopt.problems.programs import input as program_input
+from jopt.problems.programs.rows import SidedBounds
+
+_MATRICES = ("P", "A_ub", "A_eq")
+
+
+class Program(Problem):
+    """The fields of a `QuadraticProgram`, which adds what is built on them."""
+
+    P: UserInput
+    q: UserInput
+    A_ub: UserInput = None
+    b_ub: UserInput = None
+    A_eq: UserInput = None
+    b_eq: UserInput = None
+    bounds: UserInput = None
+    constant: UserInput = field(default=0.0, kw_only=True)
+    maximize: bool = static(default=False, kw_only=True)
+    integrality: UserInput = field(default=None, kw_only=True)
+    smoothing: UserInput = field(default=None, kw_only=True)
+    names: UserInput = static(default=None, kw_only=True)
+
+    def objective(self, x: Array) -> Array:
+        """For solvers: the objective to minimize, without the constant."""
+        return dot(x, self.q if self.P is None else self.q + self.P @ x / 2)
+
+    def gradient(self, x: Array) -> Array:
+        """For solvers: the gradient of `objective`."""
+        return self.q if self.P is None else self.q + self.P @ x
+
+    def value(self, x: Array) -> Array:
+        """For solvers: the objective with the constant and the sense as the user gave them."""
+        return self.constant + (-self.objective(x) if self.maximize else self.objective(x))
+
+    def dense(self) -> Self:
+        """The same problem with every matrix as an array."""
+        return self.replace(**{name: to_dense(getattr(self, name)) for name in _MATRICES})
+
+    def parts(self) -> frozenset[str]:
+        optional = ("P", "integrality", "smoothing")
+        return frozenset(name for name in optional if getattr(self, name) is not None)
+
+    def trace(self, x0: PyTree) -> Self:
+        q = program_input.read_vector(self.q, "q")
+        n = q.size
+        A_ub, b_ub = program_input.read_rows(self.A_ub, self.b_ub, "ub", n)
+        A_eq, b_eq = program_input.read_rows(self.A_eq, self.b_eq, "eq", n)
+        P = program_input.read_square(self.P, n)
+        data = {"P": P, "q": q, "A_ub": A_ub, "b_ub": b_ub, "A_eq": A_eq, "b_eq": b_eq}
+        numbers = [v.data if isinstance(v, SparseMatrix) else v for v in data.values()]
+        layout = Layout.of(q, "q").astype(Layout.of(numbers, "The data").dtype)
+        if x0 is not None and np.shape(x0) != (n,):
+            raise ValueError(
+                f"The start (x0 or warm_start.x) has shape {np.shape(x0)}, but there are {n} "
+                f"variables, so it must be ({n},)."
+            )
+        if np.ndim(self.constant) != 0:
+            raise ValueError(f"constant must be a scalar; its shape is {np.shape(self.constant)}.")
+        return self.replace(
+            **data,
+            bounds=read_bounds(self.bounds, layout, self.integrality is not None),
+            integrality=program_input.read_integrality(self.integrality, n),
+            smoothing=program_input.read_smoothing(self.smoothing),
+            names=None,
+            _layout=layout,
+        )
+
+    def flatten(self) -> Self:
+        """Solvers see a minimization with a symmetric `P`, every block present and flat bounds."""
+        n, dtype = self.layout.size, self.layout.dtype
+
+        def array(value: Any, empty: tuple[int, ...] = ()) -> Any:
+            if isinstance(value, SparseMatrix):
+                return jax.tree.map(jnp.asarray, value.replace(data=array(value.data)))
+            return jnp.zeros(empty, dtype) if value is None else jnp.asarray(value, dtype)
+
+        P = None if self.P is None else _symmetric(array(self.P))
+        integer, given = self.integrality, self.bounds or Bounds()
+        bounds = flatten_bounds(given, self.layout)
+        if integer is None:
+            sides = tuple(side for side in ("lower", "upper") if getattr(given, side) is not None)
+            bounds = SidedBounds(bounds.lower, bounds.upper, sides)
+        return self.replace(
+            P=-P if self.maximize and P is not None else P,
+            q=-array(self.q) if self.maximize else array(self.q),
+            A_ub=array(self.A_ub, (0, n)),
+            b_ub=array(self.b_ub, (0,)).ravel(),
+            A_eq=array(self.A_eq, (0, n)),
+            b_eq=array(self.b_eq, (0,)).ravel(),
+            bounds=bounds,
+            constant=array(self.constant),
+            integrality=None if integer is None else jnp.broadcast_to(integer != 0, n),
+            smoothing=None if self.smoothing is None else array(self.smoothing),
+        )
+
+
+def _symmetric(matrix: Any) -> Any:
+    if not isinstance(matrix, SparseMatrix):
+        return (matrix + matrix.T) / 2
+    return SparseMatrix(
+        jnp.concatenate([matrix.data, matrix.data]) / 2,
+        jnp.concatenate([matrix.rows, matrix.columns]),
+        jnp.concatenate([matrix.columns, matrix.rows]),
+        matrix.shape,
+    )
