@@ -4,6 +4,7 @@ import functools
 from typing import Any
 
 import jax
+from jax import Array
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from jopt.core import control
@@ -15,6 +16,8 @@ from jopt.driver.protocol import full_precision
 from jopt.driver.tangents import gate, mask, push
 from jopt.linalg.arithmetic import is_float
 from jopt.linalg.least_norm import solve_least_norm
+from jopt.problems.base import Equation, Problem
+from jopt.problems.correction import products_near
 
 
 class Implicit(Record):
@@ -57,11 +60,33 @@ def _solve_jvp(primals: tuple[Task], tangents: tuple[Task]) -> tuple[Solution, S
     with full_precision():
         equation = problem(data).equation(solution)
         z = equation.unknowns
-        force = push(lambda d: equation.residual(z, problem(d)), (data,), (direction,))
-        _, product = jax.linearize(lambda z: equation.residual(z, problem(data)), z)
-        general = functools.partial(solve_least_norm, semidefinite=equation.semidefinite)
-        dz = (equation.solve or general)(product, -control.vary_like(force, z))
+        change = push(lambda d: equation.residual(z, problem(d)), (data,), (direction,))
+        dz = _solve_linearized(
+            equation, problem(data), -control.vary_like(change, z), solution.success
+        )
         changes = push(lambda z, d: equation.outputs(z, problem(d)), (z, data), (dz, direction))
         dvalue = push(lambda d: equation.envelope(problem(d)), (data,), (direction,))
     dx, dduals, daux, dvalue = jax.tree.map(functools.partial(mask, usable), (*changes, dvalue))
     return solution, still.replace(x=dx, value=dvalue, duals=dduals, aux=daux)
+
+
+def _solve_linearized(equation: Equation, problem: Problem, rhs: Array, success: Array) -> Array:
+    """Solve with the equation's Jacobian. Only a solve that has succeeded can get NaN from it."""
+    z = equation.unknowns
+
+    def residual(z: Array) -> Array:
+        return equation.residual(z, problem)
+
+    _, product = jax.linearize(residual, z)
+    if equation.solve is not None:
+        return equation.solve(product, rhs)
+    measure = products_near(lambda z: jax.linearize(residual, z)[1], z)
+    return solve_least_norm(
+        product,
+        rhs,
+        equation.semidefinite,
+        sizes=z,
+        measure=measure,
+        strict=success,
+        dense_limit=equation.dense_limit,
+    )

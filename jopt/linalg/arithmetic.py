@@ -43,7 +43,25 @@ def max_norm(vector: Array) -> Array:
 
 def norm(vector: Array) -> Array:
     """The Euclidean norm, with derivative 0 at the origin."""
-    return sqrt(dot(vector, vector))
+    return safe_norm(vector)
+
+
+def safe_norm(array: Array, axis: int | None = None) -> Array:
+    """Euclidean norms along an axis, which overflow or underflow only if the result does."""
+    # Squares within these limits can be summed as they are, and a power of two scales exactly.
+    most = jnp.finfo(array.dtype).maxexp
+    limit, shift = 2.0 ** (most // 4), 2.0 ** (5 * most // 8)
+    largest = lax.stop_gradient(jnp.max(jnp.abs(array), axis, initial=0, keepdims=True))
+    factor = jnp.where(largest > limit, 1 / shift, jnp.where(largest < 1 / limit, shift, 1))
+    factor = factor.astype(array.dtype)
+    return sqrt(jnp.sum((factor * array) ** 2, axis)) / jnp.squeeze(factor, axis)
+
+
+def irregular(like: Array, seed: Array | int) -> Array:
+    """A fixed vector that no structure in a problem cancels; its magnitudes lie in [½, 1]."""
+    angle = 100 * jnp.sqrt(jnp.asarray(seed, like.dtype) + 2.5)
+    wave = jnp.sin(angle * jnp.arange(1, like.size + 1, dtype=like.dtype))
+    return (wave + jnp.sign(wave)) / 2
 
 
 def sqrt(square: Array) -> Array:

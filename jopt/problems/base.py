@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,7 +10,21 @@ from jax import Array
 from jopt.core.record import PyTree, Record, static
 from jopt.core.solution import Certificate, Duals, Solution
 from jopt.linalg.layout import Layout
+from jopt.linalg.least_norm import DENSE_LIMIT
 from jopt.problems.accuracy import Correction
+
+
+class Iterate(Protocol):
+    """What a problem may read of any solver's state."""
+
+    @property
+    def x(self) -> Array: ...
+    @property
+    def optimality(self) -> Array: ...
+    @property
+    def status(self) -> Array: ...
+    @property
+    def steps(self) -> Array: ...
 
 
 class Verdict(NamedTuple):
@@ -46,6 +60,7 @@ class Equation(NamedTuple):
         solve: Replaces the general linear solve, to use the Jacobian's structure. It is called
             with the Jacobian as a product function and a right-hand side, must be built on
             `lax.custom_linear_solve`, and must return a finite answer if the system is singular.
+        dense_limit: The most unknowns for which the general solve forms the Jacobian.
     """
 
     unknowns: Array
@@ -54,6 +69,7 @@ class Equation(NamedTuple):
     envelope: Callable[[Any], Array]
     semidefinite: bool = False
     solve: Callable[[Callable[[Array], Array], Array], Array] | None = None
+    dense_limit: int = DENSE_LIMIT
 
 
 class Problem(Record, abc.ABC):

@@ -13,8 +13,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jopt.core import control
-from jopt.linalg.arithmetic import divide, eps, finite_part, max_norm
-from jopt.problems.accuracy import default_tol
+from jopt.core.record import Scalar
+from jopt.core.status import Status
+from jopt.linalg.arithmetic import divide, eps, finite_part, irregular, max_norm
+from jopt.problems.accuracy import Correction, default_tol, relative_error
+from jopt.problems.base import Iterate
 
 # A step of this relative length replaces the curvature estimate; shorter ones adjust it. Without
 # such a limit, a minimum with no curvature, as of x⁴, would shrink the scale for ever.
@@ -22,6 +25,8 @@ _RESOLUTION = 1e-3
 # A point this many rounding units from a stationary one is as good as the dtype can resolve.
 _ULPS = 64
 _PROBES = 3
+# Noise may take half of a gradient's digits, and this factor more.
+_NOISE = 8
 
 
 def magnitude(x: Array) -> Array:
@@ -29,11 +34,9 @@ def magnitude(x: Array) -> Array:
     return jnp.maximum(1, max_norm(x))
 
 
-def irregular(like: Array, seed: Array | int) -> Array:
-    """A fixed vector that no structure in a problem cancels; its magnitudes lie in [½, 1]."""
-    angle = 100 * jnp.sqrt(jnp.asarray(seed, like.dtype) + 2.5)
-    wave = jnp.sin(angle * jnp.arange(1, like.size + 1, dtype=like.dtype))
-    return (wave + jnp.sign(wave)) / 2
+def scale_and_units(state: Iterate) -> tuple[Array, Scalar]:
+    """What a solver knows of the size of gradients, and of the unknowns' units, if anything."""
+    return getattr(state, "scale", jnp.zeros((), state.x.dtype)), getattr(state, "units", 1.0)
 
 
 def update_scale(scale: Array, x: Array, step: Array, gradient_change: Array) -> Array:
@@ -55,6 +58,22 @@ def reference(scale: Array, gradient: Array) -> Array:
 def relative(residual: Array, gradient: Array, scale: Array) -> Array:
     """The optimality measure."""
     return max_norm(residual) / jnp.minimum(1, reference(scale, gradient))
+
+
+def allow_rounding(
+    optimality: Array, x: Array, residual: Array, correction: Correction, status: Array
+) -> Array:
+    """The optimality, but at most the default tolerance where the residual is small for its terms.
+
+    The terms of a gradient's entry are its curvature times its unknown's size, so this has no
+    units. A solver that has stalled has met the noise in the gradient, which may be larger.
+    """
+    weights, tol = correction.weights, default_tol(x.dtype)
+    step = jnp.where(weights > 0, divide(divide(residual, weights), weights), correction.step)
+    error = max_norm(relative_error(x, correction._replace(step=step)))
+    small = error <= jnp.where(status == Status.STALLED, _NOISE * eps(x) ** 0.5, tol)
+    allowed = tol * jnp.minimum(1, error / (_ULPS * eps(x)))
+    return jnp.where(small, jnp.minimum(optimality, allowed), optimality)
 
 
 def measure(

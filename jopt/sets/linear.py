@@ -1,13 +1,15 @@
 """Sets given by linear equations, or by one linear inequality."""
 
 from dataclasses import field
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jopt.core import control
 from jopt.core.record import PyTree, Scalar
 from jopt.core.status import Status
+from jopt.linalg import scaling
 from jopt.linalg.arithmetic import divide, dot, eps, finite_part, max_norm
 from jopt.linalg.pseudoinverse import pseudoinverse
 from jopt.problems.smooth.terms import Set, failure_if
@@ -16,8 +18,14 @@ from jopt.problems.smooth.terms import Set, failure_if
 class _OneRow(Set):
     """A set that compares `a·x` with `b`."""
 
+    _takes_metric: ClassVar[bool] = True
+
     a: PyTree
     b: Scalar
+
+    def _in_units(self, units: Array) -> Self:
+        a, b = _unit_rows(self.a * units, jnp.asarray(self.b))
+        return self.replace(a=a, b=b)
 
     def _flatten(self) -> Self:
         a, b = _unit_rows(self._like_x("a"), self._scalar("b"))
@@ -79,15 +87,28 @@ class Affine(Set):
         [1.5, -0.5]
     """
 
+    _takes_metric: ClassVar[bool] = True
+
     A: Any
     b: Any
     _inverse: Any = field(default=None, kw_only=True, repr=False)
 
     def _flatten(self) -> Self:
-        A, b = read_rows(self)
+        return self._with_rows(*read_rows(self))
+
+    def _in_units(self, units: Array) -> Self:
+        def rescale(_: Self) -> Self:
+            return self._with_rows(*_unit_rows(self.A * units, self.b))
+
+        return control.when(jnp.any(units != 1), rescale, self)
+
+    def _with_rows(self, A: Array, b: Array) -> Self:
         return self.replace(A=A, b=b, _inverse=pseudoinverse(finite_part(A))[0])
 
     def _status(self) -> Array:
+        return self._in_units(column_units(self.A))._conflict()
+
+    def _conflict(self) -> Array:
         nearest = self._project(jnp.zeros(self._layout.size, self.b.dtype))
         # A right-hand side that was computed from a feasible point keeps two thirds of its digits.
         allowed = eps(nearest) ** (2 / 3) * jnp.sum(jnp.abs(nearest))
@@ -112,6 +133,12 @@ def read_rows(rows: Any) -> tuple[Array, Array]:
     if b.shape not in ((), A.shape[:1]):
         raise ValueError(f"The b of {name} has shape {b.shape}, but A has {len(A)} rows.")
     return _unit_rows(A, b)
+
+
+def column_units(A: Array) -> Array:
+    """Units in which the columns are of one size, so that no row is taken for another's twin."""
+    sizes = lax.stop_gradient(jnp.max(jnp.abs(finite_part(A)), axis=0, initial=0))
+    return jnp.where(scaling.spread(sizes) > scaling.SPREAD, scaling.reciprocal(sizes, 1), 1)
 
 
 def _unit_rows(A: Array, b: Array) -> tuple[Array, Array]:

@@ -2,21 +2,23 @@
 
 from dataclasses import field
 from types import ModuleType
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jopt.core import control
-from jopt.core.record import PyTree, foreign, static
+from jopt.core.record import PyTree, Scalar, foreign, static
 from jopt.core.solution import Duals, Solution
 from jopt.linalg.layout import Layout
 from jopt.problems.base import Equation, Verdict, layout_of_start
 from jopt.problems.bounds import flatten_bounds, read_bounds
+from jopt.problems.correction import DENSE_LIMIT
 from jopt.problems.smooth import box, composite, constrained
 from jopt.problems.smooth.terms import Term, read_penalty, read_set
 from jopt.tracing import vector_function
+from jopt.tracing.modes import may_lack_a_mode
 
 
 class Minimization(box.SmoothProblem):
@@ -31,6 +33,8 @@ class Minimization(box.SmoothProblem):
         >>> state.x.round(4).tolist()
         [3.0, 3.0]
     """
+
+    corrects: ClassVar[bool] = True
 
     fun: Any = foreign()
     args: PyTree = ()
@@ -59,27 +63,47 @@ class Minimization(box.SmoothProblem):
         """The value of the penalty, or zero."""
         return jnp.zeros((), x.dtype) if self.penalty is None else self.penalty._value(x)
 
-    def project(self, x: Array) -> Array:
-        """The nearest point within the set or the bounds."""
-        return self.clip(x) if self.within is None else self.within._project(x)
+    @property
+    def takes_metric(self) -> bool:
+        """Whether `project` and `prox` can weigh each unknown differently."""
+        term = self.term
+        return term is None or term._takes_metric or getattr(term, "_separable", False)
 
-    def prox(self, x: Array, step: Array) -> Array:
+    def project(self, x: Array, metric: Array | None = None) -> Array:
+        """The nearest point within the set or the bounds, by `Σ (z − x)² / metric` if given."""
+        if self.within is None:
+            return self.clip(x)
+        return self.within._project(x) if metric is None else self.within._project_in(x, metric)
+
+    def prox(self, x: Array, step: Array, metric: Array | None = None) -> Array:
         """The joint proximal operator of the penalty and the set or the bounds."""
-        return self.project(x if self.penalty is None else self.penalty._prox(x, step))
+        if self.penalty is not None:
+            weighs = metric is not None and self.takes_metric
+            x = self.penalty._prox(x, step * metric if weighs else step)
+        return self.project(x, metric)
 
     def measured_at(self, step_size: Array | None) -> Self:
         """The problem whose `optimality` uses this step, if its term may be nonconvex."""
         return self.replace(_step_size=step_size)
 
-    def unbalanced(self, x: Array, gradient: Array, scale: Array) -> Array:
+    def unbalanced(self, x: Array, gradient: Array, scale: Array, units: Scalar = 1.0) -> Array:
         """The part of the gradient that the bounds, the set or the penalty do not balance."""
         if self.term is None:
-            return super().unbalanced(x, gradient, scale)
-        return composite.gradient_mapping(self, x, gradient, scale)
+            return super().unbalanced(x, gradient, scale, units)
+        return composite.gradient_mapping(self, x, gradient, scale, units)
 
-    def optimality(self, x: Array, gradient: Array, scale: Array) -> Array:
-        """The scaled first-order residual."""
-        return super().optimality(x, gradient, composite.known_scale(self, gradient, scale))
+    def measures(
+        self, x: Array, gradient: Array, scale: Array, units: Scalar
+    ) -> tuple[Array, Array]:
+        return super().measures(x, gradient, composite.known_scale(self, gradient, scale), units)
+
+    def _has_hessian(self, x: Array) -> bool:
+        # The mode that such a function lacks is built from its dense Jacobian.
+        lifted = getattr(self.fun, "lifted", None)
+        costly = (
+            x.size > DENSE_LIMIT and lifted is not None and may_lack_a_mode(lifted.program.jaxpr)
+        )
+        return not costly and super()._has_hessian(x)
 
     def data_status(self) -> Array:
         """The failure that the bounds, the set or the penalty imply, or `RUNNING`."""

@@ -21,9 +21,11 @@ class Term(Record, abc.ABC):
 
     Attributes:
         _convex: Whether it is known to be convex, so that any step size tests optimality.
+        _takes_metric: Whether its operator is known with a different weight on each unknown.
     """
 
     _convex: ClassVar[bool] = True
+    _takes_metric: ClassVar[bool] = False
 
     _layout: Any = field(default=None, kw_only=True, repr=False, metadata={"kind": "static"})
 
@@ -77,6 +79,17 @@ class Set(Term):
 
     @abc.abstractmethod
     def _project(self, x: Array) -> Array: ...
+
+    def _project_in(self, x: Array, metric: Array) -> Array:
+        """The point that minimizes `Σ (z − x)² / metric`; the plain one if it takes no metric."""
+        if not self._takes_metric:
+            return self._project(x)
+        units = jnp.sqrt(metric)
+        return units * self._in_units(units)._project(x / units)
+
+    def _in_units(self, units: Array) -> Self:
+        """The set of `x / units`, if it takes a metric."""
+        return self
 
     def _as_bounds(self) -> Bounds | None:
         """The same set as bounds, if it is a box."""

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jopt.core.record import Scalar, static
-from jopt.linalg.arithmetic import dot, select
+from jopt.linalg.arithmetic import select
 from jopt.problems.smooth.minimization import Minimization
 from jopt.solvers.options import check_between
 from jopt.solvers.proximal import stepping
@@ -34,7 +34,7 @@ class MomentumState(StepState):
     growth: Array
 
 
-class ProximalGradient(Stepping):
+class ProximalGradient(Stepping[MomentumState]):
     """FISTA, `x ← prox(y − t∇f(y), t)` from `y = x + β(x − x_before)`: the default for a penalty
     or a set.
 
@@ -57,6 +57,7 @@ class ProximalGradient(Stepping):
     """
 
     handles: ClassVar = frozenset({"bounds", "within", "penalty"})
+    _state_type: ClassVar = MomentumState
 
     accelerate: bool = static(default=True)
     restart: bool = static(default=True)
@@ -66,44 +67,35 @@ class ProximalGradient(Stepping):
         if self.step_size is not None:
             check_between("step_size", self.step_size)
 
-    def init(self, problem: Minimization, x0: Array) -> MomentumState:
-        zero = jnp.zeros_like(x0)
-        return stepping.begin(
-            MomentumState,
-            problem,
-            x0,
-            self.step_size,
-            move=zero,
-            gradient_change=zero,
-            momentum=jnp.zeros((), x0.dtype),
-            growth=jnp.asarray(_FIRST_GROWTH if self._adapts else 1, x0.dtype),
-        )
-
     def update(self, problem: Minimization, state: MomentumState) -> MomentumState:
         size = state.trial_size
         momentum = (1 + jnp.sqrt(1 + 4 * state.momentum**2 * state.step_size / size)) / 2
-        push = lax.stop_gradient(jnp.maximum(state.momentum - 1, 0) / momentum)
-        start, noise = self._launch(problem, state, push)
-        point = Point.at(problem, problem.prox(start.x - size * start.gradient, size))
+        beta = lax.stop_gradient(jnp.maximum(state.momentum - 1, 0) / momentum)
+        start, noise = self._extrapolate(problem, state, beta)
+        forward = start.x - size * state.metric * start.gradient
+        point = Point.at(problem, problem.prox(forward, size, state.metric))
 
         stride, move = point.x - start.x, point.x - state.x
-        allowed, excess = dot(stride, stride) / (2 * size), stepping.excess(start, point, noise)
+        allowed, excess = (
+            state.inner(stride, stride) / (2 * size),
+            stepping.excess(start, point, noise),
+        )
         bounded = point.finite & (excess <= allowed)
         # Without restarts the value may rise on the way.
-        lower = stepping.descends(problem, state, point) | ((push > 0) & (not self.restart))
-        uphill = (dot(stride, move) < 0) & self.restart
+        lower = stepping.descends(problem, state, point) | ((beta > 0) & (not self.restart))
+        uphill = (state.inner(stride, move) < 0) & self.restart
         moved = stepping.advance(problem, state, point, size, state.growth * size).replace(
             move=move,
             gradient_change=point.gradient - state.gradient,
             momentum=jnp.where(uphill | (not self.accelerate), 1, momentum),
         )
         if not self._adapts:
-            accepted = (push == 0) | (point.finite & lower)
+            accepted = (beta == 0) | (point.finite & lower)
             return select(accepted, moved, state.replace(momentum=jnp.ones_like(momentum)))
 
         # If a shorter step has not helped, or cannot, the momentum is at fault.
         at_fault = bounded | ((state.trials > 0) & self.restart) | ~start.finite
-        halt = (push > 0) & at_fault
+        halt = (beta > 0) & at_fault
         cut = jnp.where(halt, 1, stepping.cut(allowed, excess))
         shorter = stepping.retreat(state, cut * size).replace(
             momentum=jnp.where(halt, 1, state.momentum),
@@ -115,14 +107,26 @@ class ProximalGradient(Stepping):
     def _adapts(self) -> bool:
         return self.step_size is None
 
-    def _launch(
-        self, problem: Minimization, state: MomentumState, push: Array
+    @property
+    def _first_step_size(self) -> Scalar | None:
+        return self.step_size
+
+    def _own_fields(self, x: Array) -> dict[str, Array]:
+        return {
+            "move": jnp.zeros_like(x),
+            "gradient_change": jnp.zeros_like(x),
+            "momentum": jnp.zeros((), x.dtype),
+            "growth": jnp.asarray(_FIRST_GROWTH if self._adapts else 1, x.dtype),
+        }
+
+    def _extrapolate(
+        self, problem: Minimization, state: MomentumState, beta: Array
     ) -> tuple[Point, Array]:
         """The point `y` that the step starts from, and the uncertainty of its value."""
         if not self.accelerate:
             return Point.of(state), stepping.noise(state)
-        y = state.x + push * state.move
+        y = state.x + beta * state.move
         if not self.restart:
             return Point.at(problem, y), stepping.noise(state)
-        start = Point(y, state.smooth_value, state.gradient + push * state.gradient_change)
-        return start, jnp.where(push > 0, jnp.inf, stepping.noise(state))
+        start = Point(y, state.smooth_value, state.gradient + beta * state.gradient_change)
+        return start, jnp.where(beta > 0, jnp.inf, stepping.noise(state))

@@ -30,7 +30,7 @@ class ProjectedState(StepState):
     fraction: Array
 
 
-class ProjectedGradient(Stepping):
+class ProjectedGradient(Stepping[ProjectedState]):
     """Projected gradient descent, `x ← P(x − t∇f(x))`, for `bounds` or `within`.
 
     It evaluates the objective only inside the set. `ProximalGradient` is faster on ill-conditioned
@@ -54,6 +54,7 @@ class ProjectedGradient(Stepping):
     """
 
     handles: ClassVar = frozenset({"bounds", "within"})
+    _state_type: ClassVar = ProjectedState
 
     rule: Rule = static(default="arc")
     step_size: Scalar | None = None
@@ -64,10 +65,6 @@ class ProjectedGradient(Stepping):
             raise ValueError('ProjectedGradient(rule="constant") needs a step_size, below 2/L.')
         if self.step_size is not None:
             check_between("step_size", self.step_size)
-
-    def init(self, problem: Minimization, x0: Array) -> ProjectedState:
-        one = jnp.ones((), x0.dtype)
-        return stepping.begin(ProjectedState, problem, x0, self.step_size, fraction=one)
 
     def update(self, problem: Minimization, state: ProjectedState) -> ProjectedState:
         return try_step(self.rule, problem, state)
@@ -84,11 +81,18 @@ class ProjectedGradient(Stepping):
     def _adapts(self) -> bool:
         return self.rule != "constant"
 
+    @property
+    def _first_step_size(self) -> Scalar | None:
+        return self.step_size
+
+    def _own_fields(self, x: Array) -> dict[str, Array]:
+        return {"fraction": jnp.ones((), x.dtype)}
+
 
 def try_step(rule: Rule, problem: Minimization, state: ProjectedState) -> ProjectedState:
     """One trial under the given rule."""
     size, fraction, start = state.trial_size, state.fraction, Point.of(state)
-    x = problem.project(state.x - size * state.gradient)
+    x = problem.project(state.x - size * state.metric * state.gradient, state.metric)
     if rule == "direction":
         x = jnp.where(fraction == 1, x, problem.clip(state.x + fraction * (x - state.x)))
     point = Point.at(problem, x)
@@ -96,7 +100,7 @@ def try_step(rule: Rule, problem: Minimization, state: ProjectedState) -> Projec
         return stepping.advance(problem, state, point, size, size)
 
     move = x - state.x
-    square, excess = dot(move, move), stepping.excess(start, point, stepping.noise(state))
+    square, excess = state.inner(move, move), stepping.excess(start, point, stepping.noise(state))
     allowed = square / (2 * size * fraction)
     if rule != "adaptive":
         # Any projection makes the slope at least this steep. Near a solution the computed slope

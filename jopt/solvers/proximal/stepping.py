@@ -1,18 +1,22 @@
 """What the methods that step along the gradient and then apply `prox` have in common."""
 
-from typing import Any, ClassVar, NamedTuple
+import abc
+from typing import ClassVar, NamedTuple, TypeVar, cast
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jopt.core import control
 from jopt.core.record import Scalar
 from jopt.core.solution import Solution
 from jopt.core.status import Status
 from jopt.driver.protocol import Solver
-from jopt.linalg.arithmetic import divide, dot, eps, max_norm
+from jopt.linalg.arithmetic import divide, dot, eps, max_norm, select
+from jopt.problems.accuracy import Correction
 from jopt.problems.smooth.minimization import Minimization
 from jopt.problems.stationarity import magnitude
-from jopt.solvers.smooth.gradient_state import GradientState
+from jopt.solvers.smooth import units as unit_rules
+from jopt.solvers.smooth.gradient_state import ScaledState, inherited_units
 
 # Each rejection at least halves the step, so the last trial is below the rounding of the first.
 MAX_TRIALS = 60
@@ -22,7 +26,7 @@ _DEEPEST_CUT = 1 / 16
 _VISIBLE_MOVE = 256
 
 
-class StepState(GradientState):
+class StepState(ScaledState):
     """The state of a projected or proximal gradient method; `value` includes the penalty.
 
     Attributes:
@@ -36,6 +40,15 @@ class StepState(GradientState):
     step_size: Array
     trial_size: Array
     trials: Array
+
+    @property
+    def metric(self) -> Array:
+        """The factor on the step size for each unknown."""
+        return unit_rules.metric(self.units)
+
+    def inner(self, one: Array, other: Array) -> Array:
+        """The inner product of two moves, in the metric."""
+        return dot(one / self.metric, other)
 
 
 class Point(NamedTuple):
@@ -58,23 +71,73 @@ class Point(NamedTuple):
         return jnp.isfinite(self.value) & jnp.isfinite(max_norm(self.gradient))
 
 
-class Stepping(Solver):
+S = TypeVar("S", bound=StepState)
+
+
+class Stepping(Solver[Minimization, S]):
     """A method whose `update` is one trial of `prox(x − t∇f(x), t)`."""
 
     problem_types: ClassVar = (Minimization,)
     max_trials: ClassVar[int] = MAX_TRIALS
+    _state_type: ClassVar[type[StepState]]
 
     def default_max_steps(self, problem: Minimization) -> int:
         return 20_000
 
-    def resume(self, problem: Minimization, earlier: Solution) -> StepState:
-        state = self.init(problem, earlier.x)
+    def resume(self, problem: Minimization, earlier: Solution) -> S:
+        units = inherited_units(earlier.state, earlier.x) if self._adapts else None
+        if units is not None and not problem.takes_metric:
+            units = jnp.full_like(units, max_norm(units))
+        state = self._start(problem, earlier.x, units)
         if isinstance(earlier.state, StepState) and self._adapts:
             # A run that ended in rounding noise may have cut its step to nothing.
-            least = divide(magnitude(state.x) * _DEEPEST_CUT, earlier.state.scale)
+            least = _DEEPEST_CUT * _step_for(state.x, state.units, earlier.state.scale, 0)
             size = jnp.maximum(earlier.state.step_size, jnp.minimum(least, state.step_size))
             state = state.replace(step_size=size, trial_size=size)
         return state.with_scale_of(problem.measured_at(state.step_size), earlier.state)
+
+    def resume_rescaled(self, problem: Minimization, state: S, correction: Correction) -> S:
+        if not self._adapts:
+            return state
+        rescaled, differ = state.rescaled(problem.measured_at(state.step_size), correction)
+        size = _in_range(_step_for(state.x, rescaled.units, rescaled.scale, state.step_size))
+        rescaled = rescaled.replace(step_size=size, trial_size=size, trials=0 * state.trials)
+        return select(differ, rescaled.replace(**self._own_fields(state.x)), state)
+
+    def init(self, problem: Minimization, x0: Array) -> S:
+        return self._start(problem, x0, None)
+
+    def _start(self, problem: Minimization, x0: Array, units: Array | None) -> S:
+        """The first state. Unless given, the first step is as long as `x` is large."""
+        point = Point.at(problem, problem.project(x0))
+        if not self._adapts:
+            units = jnp.ones_like(x0)
+        elif units is None:
+            units = unit_rules.at_start(problem, point.x, point.gradient)
+        if problem.within is not None and problem.takes_metric:
+            metric = unit_rules.metric(units)
+            in_metric = lambda _: Point.at(problem, problem.project(x0, metric))  # noqa: E731
+            point = control.when(jnp.any(metric != 1), in_metric, point)
+        x, value, gradient = point
+        size = self._first_step_size
+        if size is None:
+            size = lax.stop_gradient(_in_range(_step_for(x, units, max_norm(units * gradient), 1)))
+        size = jnp.asarray(size, x.dtype)
+        fields = {"smooth_value": value, "step_size": size, "trial_size": size, "units": units}
+        fields |= {"trials": jnp.int32(0), **self._own_fields(x)}
+        total = value + problem.penalty_value(x)
+        state = self._state_type.start(problem.measured_at(size), x, total, gradient, **fields)
+        stuck = ~(size > 0) & (state.status == Status.RUNNING)
+        return cast(S, state.replace(status=jnp.where(stuck, Status.STALLED, state.status)))
+
+    @abc.abstractmethod
+    def _own_fields(self, x: Array) -> dict[str, Array]:
+        """The fields that the method adds to a `StepState`, before any step."""
+
+    @property
+    @abc.abstractmethod
+    def _first_step_size(self) -> Scalar | None:
+        """The step size that the user gave."""
 
     @property
     def _adapts(self) -> bool:
@@ -82,21 +145,10 @@ class Stepping(Solver):
         return True
 
 
-def begin(kind: Any, problem: Minimization, x0: Array, size: Scalar | None, **fields: Any) -> Any:
-    """The first state. Unless given, the first step is as long as `x` is large."""
-    x, value, gradient = Point.at(problem, problem.project(x0))
-    if size is None:
-        size = lax.stop_gradient(_in_range(divide(magnitude(x), max_norm(gradient), 1)))
-    step_size = jnp.asarray(size, x.dtype)
-    fields.update(smooth_value=value, step_size=step_size, trial_size=step_size, trials=0)
-    total = value + problem.penalty_value(x)
-    state = kind.start(problem.measured_at(step_size), x, total, gradient, **fields)
-    return state.replace(status=jnp.where(step_size > 0, state.status, Status.STALLED))
-
-
-def advance(problem: Minimization, state: Any, point: Point, size: Array, following: Array) -> Any:
+def advance(problem: Minimization, state: S, point: Point, size: Array, following: Array) -> S:
     """The state after a step of the given size; `following` is the size of the next trial."""
-    visible = max_norm(point.x - state.x) > _VISIBLE_MOVE * eps(point.x) * max_norm(point.x)
+    length, size_of_x = max_norm((point.x - state.x) / state.units), max_norm(point.x / state.units)
+    visible = length > _VISIBLE_MOVE * eps(point.x) * size_of_x
     state = state.replace(idle=jnp.where(visible, 0, state.idle))
     total = point.value + problem.penalty_value(point.x)
     state = state.accept(problem.measured_at(size), point.x, total, point.gradient)
@@ -108,7 +160,7 @@ def advance(problem: Minimization, state: Any, point: Point, size: Array, follow
     )
 
 
-def retreat(state: Any, size: Array) -> Any:
+def retreat(state: S, size: Array) -> S:
     """The state after a rejected trial; `size` is that of the next one."""
     status = jnp.where(state.trials + 1 >= MAX_TRIALS, Status.STALLED, state.status)
     return state.replace(trial_size=_in_range(size), trials=state.trials + 1, status=status)
@@ -146,6 +198,11 @@ def noise(state: StepState) -> Array:
 def projection_noise(state: StepState) -> Array:
     """How much the value changes because a projection misses the set by a few rounding units."""
     return 16 * eps(state.x) * dot(jnp.abs(state.gradient), jnp.abs(state.x))
+
+
+def _step_for(x: Array, units: Array, slope: Array, otherwise: Scalar) -> Array:
+    """The step size at which a gradient of this size, in the units, moves `x` by its own size."""
+    return divide(max_norm(units) ** 2 * magnitude(x / units), slope, otherwise)
 
 
 def _in_range(size: Array) -> Array:

@@ -51,7 +51,7 @@ class SubgradientState(State):
     step_size: Array
 
 
-class Subgradient(Solver):
+class Subgradient(Solver[Minimization, SubgradientState]):
     """`x ← P(x − tₖgₖ)` with a subgradient `gₖ`, for a convex objective with kinks.
 
     It returns the best point seen, whose error after `k` steps is at most
@@ -149,12 +149,17 @@ class Subgradient(Solver):
         return state.replace(**vars(state.best))
 
     def judge(self, problem: Minimization, state: SubgradientState, tol: Array) -> Verdict:
-        # The problem's allowance for rounding would take a kink for noise. An infinite threshold
-        # turns it off, unless the residual has lost three quarters of the subgradients' digits.
-        vanished = state.optimality <= eps(tol) ** (3 / 4) * state.scale
-        verdict = problem.judge(state, jnp.where(vanished, tol, jnp.inf))
+        verdict = problem.judge(state, tol)
+        if self.optimal_value is None:
+            return verdict
+        # At a kink only the gap can pass, and Newton's step means nothing.
         gap = self._gap(state.replace(value=verdict.value))
-        return verdict._replace(optimality=jnp.minimum(verdict.optimality, gap))
+        assert verdict.correction is not None
+        step = jnp.where(gap <= tol, 0, verdict.correction.step)
+        return verdict._replace(
+            optimality=jnp.minimum(verdict.optimality, gap),
+            correction=verdict.correction._replace(step=step),
+        )
 
     def default_max_steps(self, problem: Minimization) -> int:
         return 10_000

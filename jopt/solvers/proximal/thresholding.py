@@ -8,12 +8,11 @@ from jax import Array
 from jopt.core.record import Scalar
 from jopt.problems.smooth.minimization import Minimization
 from jopt.solvers.options import check_between
-from jopt.solvers.proximal import stepping
 from jopt.solvers.proximal.projected import ProjectedState, try_step
 from jopt.solvers.proximal.stepping import Stepping
 
 
-class IterativeHardThresholding(Stepping):
+class IterativeHardThresholding(Stepping[ProjectedState]):
     """`x ← Hₖ(x − ∇f(x)/L)`, where `Hₖ` keeps the `k` largest entries: the default for `Sparse`.
 
     Success means that `x` is L-stationary for `L = 1 / state.step_size`: the gradient vanishes on
@@ -33,16 +32,13 @@ class IterativeHardThresholding(Stepping):
     """
 
     handles: ClassVar = frozenset({"within"})
+    _state_type: ClassVar = ProjectedState
 
     lipschitz: Scalar | None = None
 
     def __post_init__(self) -> None:
         if self.lipschitz is not None:
             check_between("lipschitz", self.lipschitz)
-
-    def init(self, problem: Minimization, x0: Array) -> ProjectedState:
-        size = None if self.lipschitz is None else 1 / self.lipschitz
-        return stepping.begin(ProjectedState, problem, x0, size, fraction=jnp.ones((), x0.dtype))
 
     def update(self, problem: Minimization, state: ProjectedState) -> ProjectedState:
         return try_step("arc" if self._adapts else "constant", problem, state)
@@ -58,3 +54,10 @@ class IterativeHardThresholding(Stepping):
     @property
     def _adapts(self) -> bool:
         return self.lipschitz is None
+
+    @property
+    def _first_step_size(self) -> Scalar | None:
+        return None if self.lipschitz is None else 1 / self.lipschitz
+
+    def _own_fields(self, x: Array) -> dict[str, Array]:
+        return {"fraction": jnp.ones((), x.dtype)}

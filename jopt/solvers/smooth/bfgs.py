@@ -1,11 +1,10 @@
 """The BFGS quasi-Newton method."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
 from jopt.linalg.arithmetic import divide, dot
+from jopt.problems.smooth.minimization import Minimization
 from jopt.solvers.smooth.descent import Descent, DescentState, Heading, Secant
 
 
@@ -30,18 +29,18 @@ class BFGS(Descent):
 
     def _learn(self, before: DescentState, after: DescentState) -> tuple[Array, Array]:
         secant = Secant.between(before, after)
-        return update_inverse(before.memory, secant, before.fresh), secant.is_positive
+        return update_inverse(before.memory, secant, before.fresh, before.units), secant.is_positive
 
-    def _heading(self, problem: Any, state: DescentState) -> Heading:
+    def _heading(self, problem: Minimization, state: DescentState) -> Heading:
         return Heading(-jnp.sum(state.memory * state.gradient, axis=1))
 
 
-def update_inverse(inverse: Array, secant: Secant, fresh: Array) -> Array:
-    """The BFGS update; if `fresh`, of the multiple of the identity that fits the secant."""
+def update_inverse(inverse: Array, secant: Secant, fresh: Array, units: Array) -> Array:
+    """The BFGS update; if `fresh`, of the multiple of `diag(units²)` that fits the secant."""
     s, y = secant
     positive = secant.is_positive
     weight = jnp.where(positive, divide(1, secant.curvature), 0)
-    reset, multiple = fresh & positive, weight * dot(s, s)
+    reset, multiple = fresh & positive, weight * secant.squared_length(units) * units**2
     image = jnp.where(reset, multiple * y, jnp.sum(inverse * y, axis=1))
     inverse = jnp.where(reset, multiple * jnp.eye(s.size, dtype=s.dtype), inverse)
     fit = weight * dot(y, image)

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jopt.core import control
 from jopt.linalg.arithmetic import divide, dot, eps, finite_part, max_norm
 from jopt.linalg.cholesky import cholesky
+from jopt.problems.smooth.minimization import Minimization
 
 # An eigenvalue or pivot within this many rounding units of zero has no reliable sign.
 _ULPS = 16
@@ -42,7 +43,7 @@ def with_concavity(optimality: Array, concavity: Array) -> Array:
     return jnp.where(concavity > 10 * optimality, concavity, optimality)
 
 
-def hessian_at(problem: Any, x: Array) -> Array:
+def hessian_at(problem: Minimization, x: Array) -> Array:
     """The Hessian of the objective. Entries that are not finite, as at a cusp, count as zero."""
     return finite_part(jax.jacfwd(problem.gradient)(x))
 

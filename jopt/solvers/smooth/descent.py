@@ -1,7 +1,7 @@
 """The skeleton of every line-search method: each `update` is one trial along the direction."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -9,11 +9,11 @@ from jax import Array, lax
 from jopt.core.record import PyTree
 from jopt.core.solution import Solution
 from jopt.core.status import Status
-from jopt.driver.protocol import Solver
+from jopt.driver.protocol import Solver, State
 from jopt.linalg.arithmetic import divide, dot, eps, max_norm, same_shapes, select
+from jopt.problems.accuracy import Correction
 from jopt.problems.smooth.minimization import Minimization
-from jopt.problems.stationarity import magnitude
-from jopt.solvers.smooth.gradient_state import GradientState
+from jopt.solvers.smooth.gradient_state import ScaledState, inherited_units
 from jopt.solvers.smooth.linesearch.base import (
     MAX_TRIALS,
     Line,
@@ -23,9 +23,10 @@ from jopt.solvers.smooth.linesearch.base import (
     observe,
 )
 from jopt.solvers.smooth.linesearch.wolfe import Wolfe
+from jopt.solvers.smooth.units import at_start
 
 
-class DescentState(GradientState):
+class DescentState(ScaledState):
     """The state of a line-search method.
 
     Attributes:
@@ -58,6 +59,9 @@ class Secant(NamedTuple):
     def between(before: DescentState, after: DescentState) -> "Secant":
         return Secant(after.x - before.x, after.gradient - before.gradient)
 
+    def squared_length(self, units: Array) -> Array:
+        return dot(self.step / units, self.step / units)
+
     @property
     def curvature(self) -> Array:
         return dot(self.step, self.gradient_change)
@@ -69,11 +73,12 @@ class Secant(NamedTuple):
         return self.curvature > eps(self.step) * terms
 
 
-class Descent(Solver):
+class Descent(Solver[Minimization, DescentState]):
     """A method that searches along a direction. A failed search restarts it once, downhill."""
 
     problem_types: ClassVar = (Minimization,)
     max_trials: ClassVar[int] = 2 * MAX_TRIALS
+    _scales_at_start: ClassVar[bool] = True
 
     line_search: LineSearch = Wolfe()
 
@@ -85,7 +90,7 @@ class Descent(Solver):
             )
 
     def init(self, problem: Minimization, x0: Array) -> DescentState:
-        return self._begin(problem, self._evaluate(problem, x0))
+        return self._begin(problem, self._evaluate(problem, x0, None))
 
     def update(self, problem: Minimization, state: DescentState) -> DescentState:
         x = self._trial_point(problem, state)
@@ -105,15 +110,27 @@ class Descent(Solver):
         return self._turn(problem, moved, accepted | failed)
 
     def resume(self, problem: Minimization, earlier: Solution) -> DescentState:
-        state = self._evaluate(problem, earlier.x).with_scale_of(problem, earlier.state)
+        state = self._evaluate(problem, earlier.x, earlier.state)
         is_descent = isinstance(earlier.state, DescentState)
         if not (is_descent and same_shapes(earlier.state.memory, state.memory)):
             return self._begin(problem, state)
         # A run that ended in a failed search still knows the curvature.
         fresh = earlier.state.fresh & (earlier.state.steps == 0)
+        fresh |= jnp.any(earlier.state.units != state.units)
         state = self._aim(problem, state, self._downhill(problem, state))
         memory = self._recall(earlier.state.memory, state)
         return self._turn(problem, state.replace(memory=memory, fresh=fresh), True)
+
+    def resume_rescaled(
+        self, problem: Minimization, state: DescentState, correction: Correction
+    ) -> DescentState:
+        if not self.line_search.follows_guess:
+            return state
+        rescaled, differ = state.rescaled(problem, correction)
+        rescaled = rescaled.replace(memory=self._blank(state.x), fresh=jnp.asarray(True))
+        return select(
+            differ, self._aim(problem, rescaled, self._downhill(problem, rescaled)), state
+        )
 
     def default_max_steps(self, problem: Minimization) -> int:
         return 10_000
@@ -130,36 +147,42 @@ class Descent(Solver):
         """An earlier solve's memory, for use at this first point."""
         return memory
 
-    def _heading(self, problem: Any, state: DescentState) -> Heading:
+    def _heading(self, problem: Minimization, state: DescentState) -> Heading:
         """Where the method goes next, given a memory that is not void."""
         return self._downhill(problem, state)
 
-    def _downhill(self, problem: Any, state: DescentState) -> Heading:
+    def _downhill(self, problem: Minimization, state: DescentState) -> Heading:
         """Where it goes otherwise."""
         return Heading(downhill(state, state.gradient))
 
-    def _evaluate(self, problem: Minimization, x: Array) -> DescentState:
+    def _evaluate(self, problem: Minimization, x: Array, earlier: State | None) -> DescentState:
         """The state at a first point, without a search."""
         x = problem.clip(x)
         value, gradient = problem.value_and_gradient(x)
-        fields = {"direction": None, "search": None, "fresh": jnp.asarray(True)}
-        return DescentState.start(problem, x, value, gradient, memory=self._blank(x), **fields)
+        units = jnp.ones_like(x)
+        if self.line_search.follows_guess and earlier is not None:
+            units = inherited_units(earlier, x)
+        elif self.line_search.follows_guess and self._scales_at_start:
+            units = at_start(problem, x, gradient)
+        fields = {"direction": None, "search": None, "fresh": jnp.asarray(True), "units": units}
+        state = DescentState.start(problem, x, value, gradient, memory=self._blank(x), **fields)
+        return state if earlier is None else state.with_scale_of(problem, earlier)
 
     def _begin(self, problem: Minimization, state: DescentState) -> DescentState:
         """Start the first search."""
         return self._aim(problem, state, self._downhill(problem, state))
 
-    def _trial_point(self, problem: Any, state: DescentState) -> Array:
+    def _trial_point(self, problem: Minimization, state: DescentState) -> Array:
         return state.x + state.search.step_size * state.direction
 
     def _assess(
-        self, problem: Any, state: DescentState, x: Array, value: Array, gradient: Array
+        self, problem: Minimization, state: DescentState, x: Array, value: Array, gradient: Array
     ) -> Outcome:
         """Judge the trial at `x`."""
         trial = observe(state.search, value - state.value, dot(gradient, state.direction))
         return self.line_search.update(state.search, trial)
 
-    def _turn(self, problem: Any, state: DescentState, due: Array | bool) -> DescentState:
+    def _turn(self, problem: Minimization, state: DescentState, due: Array | bool) -> DescentState:
         """If due, start a search along the method's direction, or downhill if that ascends."""
         heading = self._heading(problem, state)
         slope = dot(state.gradient, heading.direction) * heading.step_size
@@ -167,11 +190,11 @@ class Descent(Solver):
         heading = select(fresh, self._downhill(problem, state), heading)
         return select(due, self._aim(problem, state.replace(fresh=fresh), heading), state)
 
-    def _aim(self, problem: Any, state: DescentState, heading: Heading) -> DescentState:
+    def _aim(self, problem: Minimization, state: DescentState, heading: Heading) -> DescentState:
         """Start a search."""
         x, direction, rounding = state.x, heading.direction, eps(state.x)
         # An entry at zero resolves any step, so it is given the size of a squared rounding unit.
-        speed = max_norm(direction / jnp.maximum(jnp.abs(x), rounding**2))
+        speed = max_norm(direction / jnp.maximum(jnp.abs(x), rounding**2 * state.units))
         line = Line(
             slope=dot(state.gradient, direction),
             noise=state.value_noise,
@@ -181,16 +204,21 @@ class Descent(Solver):
         search = self.line_search.start(line, jnp.asarray(heading.step_size, x.dtype))
         return state.replace(direction=direction, search=search)
 
-    def _limit(self, problem: Any, x: Array, direction: Array) -> Array:
+    def _limit(self, problem: Minimization, x: Array, direction: Array) -> Array:
         """The largest step size."""
         return jnp.asarray(jnp.inf, x.dtype)
 
 
-def downhill(state: GradientState, gradient: Array) -> Array:
+def downhill(state: ScaledState, gradient: Array) -> Array:
     """A step of steepest descent whose length does not depend on the objective's scale."""
-    return -downhill_step_size(state, gradient) * gradient
+    return -downhill_step_size(state, gradient) * scaled_gradient(state, gradient)
 
 
-def downhill_step_size(state: GradientState, gradient: Array) -> Array:
+def downhill_step_size(state: ScaledState, gradient: Array) -> Array:
     """The inverse of the curvature seen so far, but no more than moves `x` by its own size."""
-    return divide(magnitude(state.x), jnp.maximum(state.scale, max_norm(gradient)))
+    return divide(state._magnitude, jnp.maximum(state.scale, max_norm(state.units * gradient)))
+
+
+def scaled_gradient(state: ScaledState, gradient: Array) -> Array:
+    """The direction of steepest ascent in the state's units."""
+    return state.units * (state.units * gradient)

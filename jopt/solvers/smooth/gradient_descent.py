@@ -1,12 +1,20 @@
 """Steepest descent."""
 
-from typing import Any
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from jopt.linalg.arithmetic import divide, dot
-from jopt.solvers.smooth.descent import Descent, DescentState, Heading, Secant, downhill_step_size
+from jopt.linalg.arithmetic import divide
+from jopt.problems.smooth.minimization import Minimization
+from jopt.solvers.smooth.descent import (
+    Descent,
+    DescentState,
+    Heading,
+    Secant,
+    downhill_step_size,
+    scaled_gradient,
+)
 
 
 class GradientDescent(Descent):
@@ -15,7 +23,8 @@ class GradientDescent(Descent):
     Pick it to study line searches, or for a well-conditioned problem with little memory to spare.
     With `t = 1/L` on a `μ`-strongly convex function, the error shrinks by `1 − μ/L` a step. A
     search starts at `t = sᵀs/sᵀy`, the inverse curvature along the last step (Barzilai and
-    Borwein, 1988). Nocedal and Wright, section 3.3.
+    Borwein, 1988). Nocedal and Wright, section 3.3. It scales its unknowns only if it stops at a
+    point that does not pass.
 
     Attributes:
         line_search: From `jopt.linesearch`.
@@ -26,18 +35,22 @@ class GradientDescent(Descent):
         2.0
     """
 
+    _scales_at_start: ClassVar[bool] = False
+
     def _blank(self, x: Array) -> Array:
         return jnp.zeros((), x.dtype)
 
     def _learn(self, before: DescentState, after: DescentState) -> tuple[Array, Array]:
         secant = Secant.between(before, after)
-        inverse_curvature = divide(dot(secant.step, secant.step), secant.curvature)
+        inverse_curvature = divide(secant.squared_length(before.units), secant.curvature)
         # Without curvature the step can grow, which a backtracking search would never let it do.
         longer = jnp.where(jnp.any(secant.step != 0), 4 * before.search.step_size, before.memory)
         return jnp.where(secant.is_positive, inverse_curvature, longer), secant.is_positive
 
-    def _heading(self, problem: Any, state: DescentState) -> Heading:
-        return Heading(-state.gradient, state.memory)
+    def _heading(self, problem: Minimization, state: DescentState) -> Heading:
+        return Heading(-scaled_gradient(state, state.gradient), state.memory)
 
-    def _downhill(self, problem: Any, state: DescentState) -> Heading:
-        return Heading(-state.gradient, downhill_step_size(state, state.gradient))
+    def _downhill(self, problem: Minimization, state: DescentState) -> Heading:
+        return Heading(
+            -scaled_gradient(state, state.gradient), downhill_step_size(state, state.gradient)
+        )

@@ -1,6 +1,6 @@
 """The limited-memory BFGS method."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,13 +8,16 @@ from jax import Array
 from jopt.core import control
 from jopt.core.record import static
 from jopt.linalg.arithmetic import divide
+from jopt.problems.smooth.minimization import Minimization
 from jopt.solvers.options import check_count
-from jopt.solvers.smooth.descent import Descent, DescentState, Heading, Secant
+from jopt.solvers.smooth.descent import Descent, DescentState, Heading, Secant, scaled_gradient
 from jopt.solvers.smooth.pairs import Pairs, shrinkage
 
 
 class Memory(NamedTuple):
     """The pairs, and their inner products with one another and with the gradient.
+
+    Products of `y` with `y` or `g` are taken in the state's units.
 
     Attributes:
         cross: `sᵢᵀyⱼ`, where pair `i` is older than pair `j`.
@@ -57,14 +60,14 @@ class LBFGS(Descent):
         return Memory(Pairs.blank(x, self.memory), square, square, square[:2])
 
     def _recall(self, memory: Memory, state: DescentState) -> Memory:
-        return memory._replace(seen=_products(memory.pairs, state.gradient))
+        return memory._replace(seen=_products(memory.pairs, state))
 
     def _learn(self, before: DescentState, after: DescentState) -> tuple[Memory, Array]:
         old, secant = before.memory, Secant.between(before, after)
-        pairs = old.pairs.add(secant, before.fresh)
-        seen = _products(pairs, after.gradient)
+        pairs = old.pairs.add(secant, before.fresh, before.units)
+        seen = _products(pairs, after)
         # The products with the new `y` are differences of those with the gradients.
-        with_steps, with_changes = shrinkage(secant) * (seen - old.seen)
+        with_steps, with_changes = shrinkage(secant, before.units) * (seen - old.seen)
         new = jnp.arange(self.memory + 1) == old.pairs.head
         own = divide(1, pairs.weights * pairs.scale)
         with_changes = jnp.where(new, own, with_changes)
@@ -74,7 +77,7 @@ class LBFGS(Descent):
         cross = jnp.where(new, with_steps[:, None], old.cross)
         return Memory(pairs, cross, gram, seen), secant.is_positive
 
-    def _heading(self, problem: Any, state: DescentState) -> Heading:
+    def _heading(self, problem: Minimization, state: DescentState) -> Heading:
         pairs, cross, gram, seen = state.memory
         rows = jnp.arange(self.memory + 1)
 
@@ -91,8 +94,9 @@ class LBFGS(Descent):
         left = pairs.scale * (seen[1] - gram @ shares)
         returns = control.fori_loop(0, self.memory, oldest_first, none)
         remainder = state.gradient - shares @ pairs.gradient_changes
-        return Heading(-pairs.scale * remainder - returns @ pairs.steps)
+        return Heading(-pairs.scale * scaled_gradient(state, remainder) - returns @ pairs.steps)
 
 
-def _products(pairs: Pairs, gradient: Array) -> Array:
-    return jnp.stack([pairs.steps @ gradient, pairs.gradient_changes @ gradient])
+def _products(pairs: Pairs, state: DescentState) -> Array:
+    scaled = scaled_gradient(state, state.gradient)
+    return jnp.stack([pairs.steps @ state.gradient, pairs.gradient_changes @ scaled])

@@ -1,6 +1,6 @@
 """BFGS within bounds: a quasi-Newton direction in the free entries, searched along the box."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,6 +9,7 @@ from jopt.core import control
 from jopt.core.record import static
 from jopt.linalg.arithmetic import divide, dot
 from jopt.linalg.cholesky import cholesky
+from jopt.problems.smooth.minimization import Minimization
 from jopt.solvers.options import check_count
 from jopt.solvers.smooth.bfgs import update_inverse
 from jopt.solvers.smooth.descent import Descent, DescentState, Heading, Secant, downhill
@@ -65,13 +66,13 @@ class LBFGSB(Descent):
         # The gradient of a held entry can change by any amount, and must not set the scale.
         secant = Secant(step, jnp.where(before.direction == 0, 0, change))
         add = Pairs.add if isinstance(before.memory, Pairs) else update_inverse
-        return add(before.memory, secant, before.fresh), secant.is_positive
+        return add(before.memory, secant, before.fresh, before.units), secant.is_positive
 
-    def _heading(self, problem: Any, state: DescentState) -> Heading:
+    def _heading(self, problem: Minimization, state: DescentState) -> Heading:
         x, gradient, memory = state.x, state.gradient, state.memory
         held = _blocked(problem, x, -gradient)
         if isinstance(memory, Pairs):
-            direction = memory.apply_within(jnp.where(held, 0, -gradient), ~held)
+            direction = memory.apply_within(jnp.where(held, 0, -gradient), ~held, state.units)
             return Heading(jnp.where(_blocked(problem, x, direction), 0, direction))
 
         def solve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -84,14 +85,14 @@ class LBFGSB(Descent):
         rounds = control.fori_loop(0, _ROUNDS, lambda _, c: control.when(c[2], solve, c), first)
         return Heading(rounds[0])
 
-    def _downhill(self, problem: Any, state: DescentState) -> Heading:
+    def _downhill(self, problem: Minimization, state: DescentState) -> Heading:
         held = _blocked(problem, state.x, -state.gradient)
         return Heading(downhill(state, jnp.where(held, 0, state.gradient)))
 
-    def _limit(self, problem: Any, x: Array, direction: Array) -> Array:
+    def _limit(self, problem: Minimization, x: Array, direction: Array) -> Array:
         return jnp.max(jnp.where(direction == 0, 0, _arrivals(problem, x, direction)))
 
-    def _trial_point(self, problem: Any, state: DescentState) -> Array:
+    def _trial_point(self, problem: Minimization, state: DescentState) -> Array:
         x, direction = state.x, state.direction
         # Rounding must not leave an entry just short of the bound that it has reached.
         arrived = state.search.step_size >= _arrivals(problem, x, direction)
@@ -99,7 +100,7 @@ class LBFGSB(Descent):
         return jnp.where(arrived, _bound_ahead(problem, direction), straight)
 
     def _assess(
-        self, problem: Any, state: DescentState, x: Array, value: Array, gradient: Array
+        self, problem: Minimization, state: DescentState, x: Array, value: Array, gradient: Array
     ) -> Outcome:
         step_size, arrivals = state.search.step_size, _arrivals(problem, state.x, state.direction)
         tangent = jnp.where(step_size > arrivals, 0, state.direction)
@@ -127,19 +128,19 @@ def _reduced_direction(inverse: Array, gradient: Array, held: Array) -> Array:
     return jnp.where(held, 0, direction - jnp.sum(inverse * forces, axis=1))
 
 
-def _bound_ahead(problem: Any, direction: Array) -> Array:
+def _bound_ahead(problem: Minimization, direction: Array) -> Array:
     """The bound that each entry moves toward."""
     if problem.box is None:
         return jnp.where(direction > 0, jnp.inf, -jnp.inf).astype(direction.dtype)
     return jnp.where(direction > 0, problem.box.upper, problem.box.lower)
 
 
-def _blocked(problem: Any, x: Array, direction: Array) -> Array:
+def _blocked(problem: Minimization, x: Array, direction: Array) -> Array:
     """Which entries lie on the bound that they move toward."""
     return (x == _bound_ahead(problem, direction)) & (direction != 0)
 
 
-def _arrivals(problem: Any, x: Array, direction: Array) -> Array:
+def _arrivals(problem: Minimization, x: Array, direction: Array) -> Array:
     """The step size at which each entry meets its bound; infinite if it never does."""
     bound = _bound_ahead(problem, direction)
     finite = jnp.isfinite(bound)

@@ -10,7 +10,8 @@ from jopt.core.record import Scalar
 from jopt.core.status import Status
 from jopt.driver.protocol import Solver, State
 from jopt.linalg.arithmetic import dot, eps, max_norm, select
-from jopt.problems.accuracy import default_tol
+from jopt.linalg.scaling import SPREAD
+from jopt.problems.accuracy import default_tol, resolution
 from jopt.problems.base import Verdict
 from jopt.problems.smooth.minimization import Minimization
 from jopt.problems.stationarity import irregular
@@ -30,6 +31,7 @@ class SimplexState(State):
         level: The size at which the simplex is next restarted or confirmed.
         anchor: The best vertex at the last restart.
         anchor_value: The value there; infinite if this level has had no restart.
+        units: The size below which each unknown counts as small.
     """
 
     vertices: Array
@@ -39,9 +41,10 @@ class SimplexState(State):
     level: Array
     anchor: Array
     anchor_value: Array
+    units: Array
 
 
-class NelderMead(Solver):
+class NelderMead(Solver[Minimization, SimplexState]):
     """Reflect the worst of `n + 1` points through the others, then expand, contract or shrink.
 
     Pick it for up to about 20 unknowns when the gradient is missing or useless; it evaluates only
@@ -49,11 +52,12 @@ class NelderMead(Solver):
 
     A simplex can collapse away from any minimum, so a collapse counts only if a restart with a
     larger, turned simplex finds nothing better. `optimality` is the size of the last simplex so
-    confirmed, relative to `max(1, |x|)` in each entry. It is infinite at first, and falls by about
-    `1e-4` at a time in float64 and `3e-3` in float32.
+    confirmed, relative to `|x|` in each entry that is not all but zero. It is infinite at first,
+    and falls by about `1e-4` at a time in float64 and `3e-3` in float32.
 
     Attributes:
-        size: The edge of the first simplex, relative to `max(1, |x0|)` in each entry.
+        size: The edge of the first simplex, relative to `max(1, |x0|)` in each entry; or to
+            `|x0|` where that is far below 1 and not zero.
 
     Examples:
         >>> sol = jopt.minimize(lambda x: jnp.abs(x - 2), 0.0, solver=jopt.NelderMead())
@@ -70,7 +74,9 @@ class NelderMead(Solver):
         check_between("size", self.size)
 
     def init(self, problem: Minimization, x0: Array) -> SimplexState:
-        vertices = _around(x0, self.size * jnp.eye(x0.size, dtype=x0.dtype))
+        # A start far below 1 shows its unknown's unit.
+        units = lax.stop_gradient(jnp.where((x0 != 0) & (jnp.abs(x0) < 1 / SPREAD), jnp.abs(x0), 1))
+        vertices = _around(x0, self.size * jnp.eye(x0.size, dtype=x0.dtype), units)
         values = _evaluate(problem, vertices)
         finite = jnp.isfinite(values[0]) & jnp.isfinite(max_norm(x0))
         one = jnp.ones((), x0.dtype)
@@ -87,24 +93,25 @@ class NelderMead(Solver):
             level=_level_ratio(x0) * one,
             anchor=x0,
             anchor_value=jnp.inf * one,
+            units=units,
         )
 
     def update(self, problem: Minimization, state: SimplexState) -> SimplexState:
         moved, shrinks = _move(problem, state)
         moved = _with_best(moved)
         finished = moved.stretch == 1
-        size = max_norm(_relative(moved.vertices - moved.x, moved.x))
+        size = max_norm(_relative(moved.vertices - moved.x, moved))
         collapsed = finished & (size <= state.level)
 
         same_value = moved.value >= state.anchor_value - 4 * eps(size) * jnp.abs(moved.value)
         # A collapsed simplex lies a few of its own sizes from the minimum.
-        same_point = max_norm(_relative(moved.x - state.anchor, moved.x)) <= 10 * state.level
+        same_point = max_norm(_relative(moved.x - state.anchor, moved)) <= 10 * state.level
         confirmed = collapsed & jnp.isfinite(state.anchor_value) & (same_value | same_point)
         restarts = collapsed & ~confirmed
 
         def rebuild(moved: SimplexState) -> SimplexState:
             edge = jnp.minimum(self.size, state.level / _level_ratio(size))
-            fresh = _around(moved.x, edge * _rotation(moved.x, state.steps))
+            fresh = _around(moved.x, edge * _rotation(moved.x, state.steps), state.units)
             shrunk = moved.x + (1 - 1 / max(2, moved.x.size)) * (moved.vertices - moved.x)
             vertices = jnp.where(restarts, fresh, shrunk)
             return _with_best(moved.replace(vertices=vertices, values=_evaluate(problem, vertices)))
@@ -183,12 +190,13 @@ def _rotation(x: Array, seed: Array) -> Array:
     return jnp.eye(x.size, dtype=x.dtype) - 2 * jnp.outer(normal, normal) / dot(normal, normal)
 
 
-def _around(x: Array, edges: Array) -> Array:
-    return jnp.concatenate([x[None], x + edges * jnp.maximum(1, jnp.abs(x))])
+def _around(x: Array, edges: Array, units: Array) -> Array:
+    return jnp.concatenate([x[None], x + edges * jnp.maximum(units, jnp.abs(x))])
 
 
-def _relative(offset: Array, x: Array) -> Array:
-    return offset / jnp.maximum(1, jnp.abs(x))
+def _relative(offset: Array, state: SimplexState) -> Array:
+    """An offset beside each unknown. Only one that is far below its unit counts as zero."""
+    return offset / jnp.maximum(resolution(offset) ** 1.5 * state.units, jnp.abs(state.x))
 
 
 def _evaluate(problem: Minimization, vertices: Array) -> Array:

@@ -1,6 +1,6 @@
 """Newton's method with a line search."""
 
-from typing import Any, Literal, NamedTuple, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,7 +10,6 @@ from jopt.core.record import static
 from jopt.core.solution import Solution
 from jopt.linalg.arithmetic import divide, dot, eps, max_norm, norm
 from jopt.problems.smooth.minimization import Minimization
-from jopt.problems.stationarity import magnitude
 from jopt.solvers.options import check_choice
 from jopt.solvers.smooth.curvature import (
     Spectrum,
@@ -71,7 +70,7 @@ class Newton(Descent):
         check_choice("indefinite", self.indefinite, Indefinite)
 
     def resume(self, problem: Minimization, earlier: Solution) -> DescentState:
-        state = self._evaluate(problem, earlier.x).with_scale_of(problem, earlier.state)
+        state = self._evaluate(problem, earlier.x, earlier.state)
         return self._begin(problem, state)
 
     def _blank(self, x: Array) -> Array:
@@ -84,11 +83,11 @@ class Newton(Descent):
     def _begin(self, problem: Minimization, state: DescentState) -> DescentState:
         return self._follow(problem, state.replace(fresh=jnp.asarray(False)))
 
-    def _turn(self, problem: Any, state: DescentState, due: Array | bool) -> DescentState:
+    def _turn(self, problem: Minimization, state: DescentState, due: Array | bool) -> DescentState:
         return control.when(due, lambda state: self._follow(problem, state), state)
 
     def _assess(
-        self, problem: Any, state: DescentState, x: Array, value: Array, gradient: Array
+        self, problem: Minimization, state: DescentState, x: Array, value: Array, gradient: Array
     ) -> Outcome:
         trial = observe(state.search, value - state.value, dot(gradient, state.direction))
         search, accepted, failed = self.line_search.update(state.search, trial)
@@ -99,12 +98,14 @@ class Newton(Descent):
             accepted |= state.memory & (trial.change < 0)
         return Outcome(search, accepted, failed & ~accepted)
 
-    def _follow(self, problem: Any, state: DescentState) -> DescentState:
+    def _follow(self, problem: Minimization, state: DescentState) -> DescentState:
         """Start a search along Newton's direction, or downhill if that is of no use."""
-        hessian = hessian_at(problem, state.x)
-        direction, definite = newton_step(hessian, state.gradient)
+        units = state.units
+        hessian = units[:, None] * hessian_at(problem, state.x) * units
+        direction, definite = newton_step(hessian, units * state.gradient)
         plan = Plan(direction, jnp.zeros_like(state.value), jnp.asarray(False))
         plan = control.when(~definite, lambda _: self._mend(Spectrum.of(hessian), state), plan)
+        plan = plan._replace(direction=units * plan.direction)
 
         slope = dot(state.gradient, plan.direction)
         usable = slope != 0 if self.indefinite == "pure" else (slope < 0) | plan.escapes
@@ -118,23 +119,25 @@ class Newton(Descent):
         return self._aim(problem, state, Heading(direction))
 
     def _mend(self, spectrum: Spectrum, state: DescentState) -> Plan:
-        """The plan for a Hessian that is indefinite or singular."""
+        """The plan for a Hessian that is indefinite or singular, in the state's units."""
         values, vectors = spectrum
-        gradient, reach = state.gradient, magnitude(state.x)
-        pull = gradient @ vectors
+        gradient, reach = state.units * state.gradient, state._magnitude
+        slopes = gradient @ vectors
         # Along a direction without curvature, go no further than the size of `x`.
-        floor = jnp.maximum(spectrum.noise, jnp.abs(pull) / reach)
+        floor = jnp.maximum(spectrum.noise, jnp.abs(slopes) / reach)
         if self.indefinite == "shift":
             values = values - 2 * jnp.minimum(values[0], 0)
         elif self.indefinite == "flip":
             values = jnp.abs(values)
         size = jnp.abs(values) if self.indefinite in ("gradient", "pure") else values
-        direction = -vectors @ divide(pull, jnp.where(size > spectrum.noise, values, floor))
+        direction = -vectors @ divide(slopes, jnp.where(size > spectrum.noise, values, floor))
         if self.indefinite == "pure":
             return Plan(direction, jnp.zeros_like(state.value), jnp.asarray(False))
         if self.indefinite == "gradient":
             descends = -dot(gradient, direction) > _COSINE * norm(gradient) * norm(direction)
-            direction = jnp.where(descends, direction, downhill(state, gradient))
+            direction = jnp.where(
+                descends, direction, downhill(state, state.gradient) / state.units
+            )
 
         # Further from a saddle, the mended direction leads away by itself.
         negative = concavity(spectrum.values[0], max_norm(spectrum.values))

@@ -1,12 +1,20 @@
 """The nonlinear conjugate gradient method."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jopt.linalg.arithmetic import divide, dot
-from jopt.solvers.smooth.descent import Descent, DescentState, Heading, Secant, downhill_step_size
+from jopt.problems.smooth.minimization import Minimization
+from jopt.solvers.smooth.descent import (
+    Descent,
+    DescentState,
+    Heading,
+    Secant,
+    downhill_step_size,
+    scaled_gradient,
+)
 from jopt.solvers.smooth.linesearch.base import LineSearch
 from jopt.solvers.smooth.linesearch.wolfe import Wolfe
 
@@ -44,19 +52,23 @@ class NonlinearCG(Descent):
         return Momentum(jnp.zeros((), x.dtype), jnp.zeros((), x.dtype))
 
     def _learn(self, before: DescentState, after: DescentState) -> tuple[Momentum, Array]:
-        secant, old, new = Secant.between(before, after), before.gradient, after.gradient
+        secant, units = Secant.between(before, after), before.units
+        old, new = units * before.gradient, units * after.gradient
         square, overlap = dot(new, new), dot(new, old)
         # Passing the restart test makes the share positive.
         conjugate = jnp.abs(overlap) < _OVERLAP * square
         share = jnp.where(conjugate, divide(square - overlap, dot(old, old)), 0)
-        curvature = divide(secant.curvature, dot(secant.step, secant.step))
+        curvature = divide(secant.curvature, secant.squared_length(units))
         return Momentum(share, curvature), secant.is_positive
 
-    def _heading(self, problem: Any, state: DescentState) -> Heading:
+    def _heading(self, problem: Minimization, state: DescentState) -> Heading:
         share, curvature = state.memory
-        direction = share * state.direction - state.gradient
-        inverse = divide(-dot(state.gradient, direction), dot(direction, direction))
+        direction = share * state.direction - scaled_gradient(state, state.gradient)
+        scaled = direction / state.units
+        inverse = divide(-dot(state.gradient, direction), dot(scaled, scaled))
         return Heading(direction, divide(inverse, curvature))
 
-    def _downhill(self, problem: Any, state: DescentState) -> Heading:
-        return Heading(-state.gradient, downhill_step_size(state, state.gradient))
+    def _downhill(self, problem: Minimization, state: DescentState) -> Heading:
+        return Heading(
+            -scaled_gradient(state, state.gradient), downhill_step_size(state, state.gradient)
+        )

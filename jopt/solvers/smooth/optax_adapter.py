@@ -31,7 +31,7 @@ class OptaxState(GradientState):
     optimizer_state: PyTree
 
 
-class Optax(Solver):
+class Optax(Solver[Minimization, OptaxState]):
     """Run an optax optimizer: `x ← x + updates`, until the scaled gradient is below `tol`.
 
     The optimizer sees the pytree that was passed as `x0`, so masks and labels work. It is given
@@ -85,7 +85,7 @@ class Optax(Solver):
     def default_max_steps(self, problem: Minimization) -> int:
         return 10_000
 
-    def trace_options(self, problem: Any) -> Self:
+    def trace_options(self, problem: Minimization) -> Self:
         return self.replace(optimizer=_trace_optimizer(self.optimizer, problem))
 
 

@@ -19,7 +19,7 @@ class Pairs(NamedTuple):
     Attributes:
         weights: `1/sᵀy` for each row; 0 for an empty one.
         head: The spare row, which the next secant fills.
-        scale: The multiple of the identity that the inverse Hessian starts from.
+        scale: The multiple of `diag(units²)` that the inverse Hessian starts from.
     """
 
     steps: Array
@@ -33,9 +33,9 @@ class Pairs(NamedTuple):
         rows = jnp.zeros((memory + 1, x.size), x.dtype)
         return Pairs(rows, rows, rows[:, 0], jnp.int32(0), jnp.ones((), x.dtype))
 
-    def add(self, secant: Secant, fresh: Array) -> "Pairs":
+    def add(self, secant: Secant, fresh: Array, units: Array) -> "Pairs":
         """Keep the secant if its curvature is positive; if `fresh`, in place of all others."""
-        keep, shrink = secant.is_positive, shrinkage(secant)
+        keep, shrink = secant.is_positive, shrinkage(secant, units)
         s, y = shrink * secant.step, shrink * secant.gradient_change
         curvature = shrink * (shrink * secant.curvature)
         at_head = jnp.arange(self.weights.size) == self.head
@@ -46,14 +46,14 @@ class Pairs(NamedTuple):
                 at_head, divide(1, curvature), jnp.where(fresh & keep, 0, self.weights)
             ),
             head=(self.head + keep) % self.weights.size,
-            scale=jnp.where(keep, divide(curvature, dot(y, y)), self.scale),
+            scale=jnp.where(keep, divide(curvature, dot(units * y, units * y)), self.scale),
         )
 
     def row(self, age: Array | int) -> Array:
         """Where the pair of this age lies; the newest has age 0."""
         return (self.head - 1 - age) % self.weights.size
 
-    def apply_within(self, vector: Array, free: Array) -> Array:
+    def apply_within(self, vector: Array, free: Array, units: Array) -> Array:
         """Multiply by the inverse Hessian of the `free` entries, by the two-loop recursion."""
         count = self.weights.size - 1
 
@@ -77,9 +77,9 @@ class Pairs(NamedTuple):
 
         first: tuple[Array, ...] = (vector, jnp.zeros_like(self.weights), self.weights)
         vector, shares, weights = control.fori_loop(0, count, newest_first, first)
-        return control.fori_loop(0, count, oldest_first, self.scale * vector)
+        return control.fori_loop(0, count, oldest_first, self.scale * units * (units * vector))
 
 
-def shrinkage(secant: Secant) -> Array:
+def shrinkage(secant: Secant, units: Array) -> Array:
     """The factor with which a secant is stored; 0 for one that is not kept."""
-    return jnp.where(secant.is_positive, divide(1, max_norm(secant.gradient_change)), 0)
+    return jnp.where(secant.is_positive, divide(1, max_norm(units * secant.gradient_change)), 0)

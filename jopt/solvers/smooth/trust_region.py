@@ -10,10 +10,11 @@ from jopt.core import control
 from jopt.core.record import Scalar, static
 from jopt.core.solution import Solution
 from jopt.core.status import Status
-from jopt.driver.protocol import Solver
+from jopt.driver.protocol import Solver, State
 from jopt.linalg.arithmetic import divide, dot, eps, finite_part, max_norm, norm, select, sqrt
+from jopt.problems.accuracy import Correction
 from jopt.problems.smooth.minimization import Minimization
-from jopt.problems.stationarity import magnitude, reference
+from jopt.problems.stationarity import reference
 from jopt.solvers import radii
 from jopt.solvers.options import check_between, check_choice
 from jopt.solvers.smooth import trust_steps
@@ -24,9 +25,10 @@ from jopt.solvers.smooth.curvature import (
     newton_step,
     with_concavity,
 )
-from jopt.solvers.smooth.gradient_state import GradientState
+from jopt.solvers.smooth.gradient_state import ScaledState, inherited_units
 from jopt.solvers.smooth.linesearch.base import denoise
 from jopt.solvers.smooth.trust_steps import Proposal
+from jopt.solvers.smooth.units import at_start
 
 Step: TypeAlias = Literal["cauchy", "dogleg", "exact", "steihaug"]
 
@@ -40,7 +42,7 @@ _PROBE_RATIO, _PROBE_STEPS = 1e-3, 100
 _DECAY = 0.9
 
 
-class TrustState(GradientState):
+class TrustState(ScaledState):
     """The state of the trust-region method.
 
     Attributes:
@@ -60,7 +62,7 @@ class TrustState(GradientState):
     probe_below: Array
 
 
-class TrustRegion(Solver):
+class TrustRegion(Solver[Minimization, TrustState]):
     """Minimize the model `gᵀp + ½ pᵀHp` over `‖D p‖ ≤ radius`; fit the radius to its accuracy.
 
     Pick it for nonconvex or badly conditioned problems with a usable Hessian. With every step it
@@ -74,7 +76,8 @@ class TrustRegion(Solver):
             the gradient. `None` is "exact" for up to 256 unknowns and "steihaug" for more.
         radius: A limit on the length of the first step. `None` takes it from the problem.
         scaled: Whether "exact" and "dogleg" take `D²` from the Hessian's diagonal, so that the
-            units of the unknowns hardly matter. Otherwise `D` is the identity.
+            units of the unknowns hardly matter. The other steps take it from the start, if that
+            calls for it. `False` makes `D` the identity.
 
     Examples:
         >>> sol = jopt.minimize(lambda x: (x**2 - 4) ** 2, 0.0, solver=jopt.TrustRegion())
@@ -97,7 +100,7 @@ class TrustRegion(Solver):
             check_between("radius", self.radius)
 
     def init(self, problem: Minimization, x0: Array) -> TrustState:
-        return self._propose(problem, self._evaluate(problem, x0))
+        return self._propose(problem, self._evaluate(problem, x0, None))
 
     def update(self, problem: Minimization, state: TrustState) -> TrustState:
         step, predicted, _ = state.proposal
@@ -126,8 +129,16 @@ class TrustRegion(Solver):
         return self._propose(problem, moved)
 
     def resume(self, problem: Minimization, earlier: Solution) -> TrustState:
-        state = self._evaluate(problem, earlier.x).with_scale_of(problem, earlier.state)
-        return self._propose(problem, state)
+        return self._propose(problem, self._evaluate(problem, earlier.x, earlier.state))
+
+    def resume_rescaled(
+        self, problem: Minimization, state: TrustState, correction: Correction
+    ) -> TrustState:
+        if not self.scaled:
+            return state
+        rescaled, differ = state.rescaled(problem, correction)
+        rescaled = self._with_first_region(rescaled.replace(trials=jnp.zeros_like(state.trials)))
+        return select(differ, self._propose(problem, rescaled), state)
 
     def default_max_steps(self, problem: Minimization) -> int:
         return 10_000
@@ -135,27 +146,40 @@ class TrustRegion(Solver):
     def _kind(self, x: Array) -> Step:
         return self.step or ("exact" if x.size <= _DENSE_LIMIT else "steihaug")
 
-    def _evaluate(self, problem: Minimization, x: Array) -> TrustState:
+    def _evaluate(self, problem: Minimization, x: Array, earlier: State | None) -> TrustState:
         """The state at a first point, without a proposal."""
+        value, gradient = problem.value_and_gradient(x)
+        units = jnp.ones_like(x)
+        if self.scaled:
+            units = (
+                at_start(problem, x, gradient) if earlier is None else inherited_units(earlier, x)
+            )
         state = TrustState.start(
             problem,
             x,
-            *problem.value_and_gradient(x),
-            radius=magnitude(x),
-            weights=jnp.ones_like(x),
+            value,
+            gradient,
+            units=units,
+            radius=None,
+            weights=None,
             proposal=None,
             trials=jnp.int32(0),
             hessian=hessian_at(problem, x) if self._kind(x) in ("exact", "dogleg") else None,
             probe_below=jnp.asarray(_PROBE_RATIO, x.dtype),
         )
-        if self.scaled and state.hessian is not None:
-            state = _reweigh(state, state.hessian, 0)
-            # Newton's step for the diagonal alone, but at a saddle that is no step at all.
-            least = 1e-3 * norm(state.weights * jnp.maximum(1, jnp.abs(x)))
-            state = state.replace(radius=jnp.maximum(norm(state.gradient / state.weights), least))
-        if self.radius is None:
+        state = self._with_first_region(state)
+        if self.radius is not None:
+            state = state.replace(radius=self.radius * jnp.min(state.weights))
+        return state if earlier is None else state.with_scale_of(problem, earlier)
+
+    def _with_first_region(self, state: TrustState) -> TrustState:
+        state = state.replace(radius=state._magnitude, weights=1 / state.units)
+        if not self.scaled or state.hessian is None:
             return state
-        return state.replace(radius=self.radius * jnp.min(state.weights))
+        state = _reweigh(state, state.hessian, 0)
+        # Newton's step for the diagonal alone, but at a saddle that is no step at all.
+        least = 1e-3 * norm(state.weights * jnp.maximum(state.units, jnp.abs(state.x)))
+        return state.replace(radius=jnp.maximum(norm(state.gradient / state.weights), least))
 
     def _propose(self, problem: Minimization, state: TrustState) -> TrustState:
         """Choose the next trial, and keep the optimality above the tolerance at a saddle."""
@@ -168,27 +192,30 @@ class TrustRegion(Solver):
 
 def _reweigh(state: TrustState, hessian: Array, decay: float) -> TrustState:
     """Take the square roots of the diagonal as weights, raised where it is no guide."""
-    size = jnp.abs(hessian)
+    units = state.units
+    size = units[:, None] * jnp.abs(hessian) * units
     # If the Hessian is positive definite, the largest of these is the diagonal entry itself.
     coupled = jnp.max(size * divide(size, jnp.maximum(size, jnp.diagonal(size))), axis=1)
-    sloped = jnp.abs(state.gradient) / jnp.maximum(1, jnp.abs(state.x))
-    weights = jnp.maximum(sqrt(jnp.maximum(coupled, sloped)), decay * state.weights)
+    sloped = jnp.abs(units * state.gradient) / jnp.maximum(1, jnp.abs(state.x / units))
+    weights = jnp.maximum(sqrt(jnp.maximum(coupled, sloped)), decay * units * state.weights)
     # An unknown that has no effect yet is kept from wandering off.
     largest = jnp.max(weights)
     weights = jnp.where(weights > eps(weights) ** 2 * largest, weights, largest)
-    return state.replace(weights=jnp.where(largest > 0, weights, 1))
+    return state.replace(weights=jnp.where(largest > 0, weights, 1) / units)
 
 
 def _from_matrix(kind: Step, hessian: Array, state: TrustState) -> Proposal:
-    weights, radius = state.weights, state.radius
+    weights, radius, units = state.weights, state.radius, state.units
     gradient, matrix = state.gradient / weights, hessian / weights / weights[:, None]
     newton, definite = newton_step(matrix, gradient)
 
     def exact(_: tuple[Array, Array]) -> tuple[Array, Array]:
         spectrum = Spectrum.of(matrix)
         least = jnp.where(spectrum.values[0] < -spectrum.noise, spectrum.values[0], 0)
-        vector = spectrum.vectors[:, 0] / weights
-        negative = concavity(least / dot(vector, vector), max_norm(hessian))
+        vector = spectrum.vectors[:, 0] / weights / units
+        negative = concavity(
+            least / dot(vector, vector), max_norm(units[:, None] * hessian * units)
+        )
         return trust_steps.exact(spectrum, gradient, radius), negative
 
     if kind == "exact":
@@ -202,11 +229,12 @@ def _from_matrix(kind: Step, hessian: Array, state: TrustState) -> Proposal:
 
 
 def _from_products(kind: Step, problem: Minimization, state: TrustState) -> TrustState:
-    gradient, radius = state.gradient, state.radius
+    units, radius = state.units, state.radius
+    gradient = units * state.gradient
     _, linearized = jax.linearize(problem.gradient, state.x)
 
     def product(vector: Array) -> Array:
-        return finite_part(linearized(vector))
+        return units * finite_part(linearized(units * vector))
 
     remaining = max_norm(gradient) / reference(state.scale, gradient)
     if kind == "cauchy":
@@ -224,4 +252,5 @@ def _from_products(kind: Step, problem: Minimization, state: TrustState) -> Trus
 
     due = remaining <= state.probe_below
     proposal, probe_below = control.when(due, probe, (plain, state.probe_below))
+    proposal = proposal._replace(step=units * proposal.step)
     return state.replace(proposal=proposal, probe_below=probe_below)

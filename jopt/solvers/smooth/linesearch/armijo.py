@@ -39,6 +39,10 @@ class Armijo(LineSearch):
         if self.initial is not None:
             check_between("initial", self.initial)
 
+    @property
+    def follows_guess(self) -> bool:
+        return self.initial is None
+
     def start(self, line: Line, guess: Array) -> Search:
         first = guess if self.initial is None else jnp.asarray(self.initial, guess.dtype)
         return super().start(line, first)

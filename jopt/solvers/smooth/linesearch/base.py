@@ -67,6 +67,11 @@ class LineSearch(Record, abc.ABC):
 
     _keyword_only: ClassVar[bool] = True
 
+    @property
+    def follows_guess(self) -> bool:
+        """Whether a search starts at the method's step size, which may then scale its direction."""
+        return True
+
     def start(self, line: Line, guess: Array) -> Search:
         """Begin a search at the method's guess of the step size."""
         zero = jnp.zeros_like(line.slope)

@@ -30,6 +30,10 @@ class Constant(LineSearch):
     def __post_init__(self) -> None:
         check_between("step_size", self.step_size)
 
+    @property
+    def follows_guess(self) -> bool:
+        return False
+
     def start(self, line: Line, guess: Array) -> Search:
         return super().start(line, jnp.asarray(self.step_size, guess.dtype))
 

@@ -1,0 +1,241 @@
+"""The step that Newton's method would still take on a square system, for `accuracy` to judge."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jopt.core import control
+from jopt.core.status import Status
+from jopt.linalg import scaling
+from jopt.linalg.arithmetic import divide, eps, finite_part, irregular, max_norm
+from jopt.linalg.cg import Product, cg
+from jopt.linalg.inverse import diagonal, invert, matrix_of
+from jopt.linalg.minimal_residual import minimal_residual
+from jopt.problems.accuracy import Correction, default_tol, relative_error, resolution
+
+Linearization: TypeAlias = Callable[[Array], Product]
+"""From a point to the product with the Jacobian there."""
+
+# Forming the Jacobian takes the memory of one evaluation for each unknown.
+DENSE_LIMIT = 32
+# The rounding of a residual, in units of its largest terms.
+_ULPS = 16
+# A Krylov method leaves this share of the residual. It takes at most these steps for each unknown
+# of a small system, and in a large one a share of the solver's own.
+_FORCING, _SWEEPS, _SMALL, _SHARE, _LEAST_STEPS = 1e-4, 2, 256, 4, 10
+# Multiples of the step at which rounding noise is looked for, each 4 times the last.
+_FIRST_RUNG, _RUNGS = 1 / 64, 16
+
+
+class _Model(NamedTuple):
+    """A linearized system at a point.
+
+    Attributes:
+        step: Newton's step.
+        rows: Factors that equilibrate the Jacobian, with the inverses of `weights`.
+        coupled: Which unknowns share an equation with another.
+        unexplained: The equations in which the step leaves more than rounding.
+    """
+
+    step: Array
+    rows: Array
+    weights: Array
+    coupled: Array
+    unexplained: Array
+    concave: Array
+
+
+def newton_correction(
+    function: Callable[[Array], Array],
+    x: Array,
+    residual: Array,
+    *,
+    semidefinite: bool,
+    free: Array | None = None,
+    linearize: Linearization | None = None,
+    units: Array | float = 1.0,
+    steps: Array | int = 0,
+    value: Array | float = 0.0,
+    dense_limit: int = DENSE_LIMIT,
+) -> Correction:
+    """The correction at a point of the system `function(x) = 0`.
+
+    Args:
+        function: The system.
+        x: The point.
+        residual: The function's value there.
+        semidefinite: Whether the system is a gradient, whose Jacobian should be semidefinite.
+        free: The unknowns and equations that count. The others get a step of zero.
+        linearize: By default the function is differentiated.
+        units: A guess of the unknowns' units, from which a matrix-free scaling starts.
+        steps: The steps that the solver took, which bound the work of a Krylov method.
+        value: For a gradient, the objective. A slope too slight to change it may be rounding.
+        dense_limit: The most unknowns for which the Jacobian is formed.
+    """
+    x, residual = lax.stop_gradient((x, residual))
+    linearize = linearize or (lambda x: jax.linearize(function, x)[1])
+
+    def within(vector: Array) -> Array:
+        return vector if free is None else jnp.where(free, vector, 0)
+
+    def free_function(x: Array) -> Array:
+        return within(function(x))
+
+    def free_linearize(x: Array) -> Product:
+        product = linearize(x)
+        return lambda vector: within(finite_part(product(within(vector))))
+
+    residual = within(finite_part(residual))
+    if x.size <= dense_limit:
+        model = _by_matrix(free_function, free_linearize, x, residual, semidefinite, free)
+    else:
+        sizes = within(units * jnp.maximum(max_norm(x / units), resolution(x)) * jnp.ones_like(x))
+        model = _by_products(free_linearize(x), x, residual, semidefinite, sizes, steps)
+    model = model._replace(step=within(model.step))
+    found = _correction(model, x, residual, within(x), jnp.zeros_like(x))
+
+    def look_closer(_: Correction) -> Correction:
+        step, noise = _probe(free_function, free_linearize(x), x, residual, model)
+        if semidefinite:
+            slight = jnp.abs(residual * x) <= 4 * eps(x) * jnp.abs(value)
+            step = jnp.where((model.weights == 0) & slight & (x != 0), 0, step)
+        return _correction(model._replace(step=within(step)), x, residual, within(x), noise)
+
+    near_zero = (relative_error(x, found) > resolution(x)) & (4 * jnp.abs(found.step) > jnp.abs(x))
+    return control.when(jnp.any(near_zero | model.unexplained), look_closer, found)
+
+
+def products_near(linearize: Linearization, x: Array) -> Callable[[Array], Product]:
+    """From a count to the Jacobian at a point that rounding cannot tell from `x`.
+
+    Beside a curved valley of solutions, the curvature along it is only as real as the distance
+    from it. These points show that.
+    """
+
+    def measure(count: Array) -> Product:
+        return linearize(x + 8 * eps(x) * count.astype(x.dtype) * irregular(x, count) * x)
+
+    return measure
+
+
+def _by_matrix(
+    function: Callable[[Array], Array],
+    linearize: Linearization,
+    x: Array,
+    residual: Array,
+    semidefinite: bool,
+    free: Array | None,
+) -> _Model:
+    identity = jnp.eye(x.size, dtype=bool)
+    matrix = matrix_of(linearize(x), x, semidefinite)
+    padded = matrix if free is None else jnp.where(identity & ~free, 1, matrix)
+    inverse = invert(padded, semidefinite, x, products_near(linearize, x))
+    acts = diagonal(matrix) != 0 if semidefinite else jnp.any(matrix != 0, axis=0)
+    weights = jnp.where(acts, 1 / inverse.columns, 0)
+    shared = (matrix != 0) & (jnp.sum(matrix != 0, axis=1) > 1)[:, None]
+    step = -jnp.sum(inverse.matrix * residual, axis=1)
+
+    def check(found: tuple[Array, Array]) -> tuple[Array, Array]:
+        # The solver may have stopped where rounding happens to cancel the residual of an
+        # ill-conditioned system. From points close by, Newton's method must lead here too.
+        def sample(i: Array, longest: Array) -> Array:
+            near = x + eps(x) ** 0.5 / 16 * irregular(x, i) * x
+            change = finite_part(function(near)) - matrix @ (near - x)
+            other = -inverse.matrix @ change
+            return jnp.where(jnp.abs(other) > jnp.abs(longest), other, longest)
+
+        left = jnp.abs(inverse.rows * (residual + matrix @ step))
+        rounding = eps(x) ** (3 / 4) * jnp.maximum(max_norm(weights * x), max_norm(weights * step))
+        reached = jnp.any(matrix != 0, axis=1)
+        return control.fori_loop(0, 2, sample, step), left > jnp.where(reached, rounding, 0)
+
+    step, unexplained = control.when(~inverse.regular, check, (step, jnp.zeros(x.shape, bool)))
+    coupled = jnp.any(shared, axis=0)
+    return _Model(step, inverse.rows, weights, coupled, unexplained, inverse.indefinite)
+
+
+def _by_products(
+    product: Product,
+    x: Array,
+    residual: Array,
+    semidefinite: bool,
+    sizes: Array,
+    steps: Array | int,
+) -> _Model:
+    least = _SWEEPS * x.size if x.size <= _SMALL else _LEAST_STEPS
+    max_steps, concave = least + steps // _SHARE, jnp.asarray(False)
+    if semidefinite:
+        weights, coupled = scaling.symmetric_weights(product, sizes)
+        rows = columns = scaling.reciprocal(weights)
+        # Along a flat direction, this keeps the step that rounding causes within the resolution.
+        shift = _ULPS * eps(x) / resolution(x) / 4
+        rhs = -rows * residual
+        found = cg(lambda v: rows * product(rows * v) + shift * v, rhs, _FORCING, max_steps)
+        concave = found.status == Status.NONCONVEX
+        step = jnp.where(concave & (jnp.abs(rhs) > jnp.abs(found.x)), rhs, found.x)
+    else:
+        lengths, coupled = scaling.row_lengths(product, sizes)
+        rows, columns, weights = scaling.reciprocal(lengths), sizes, scaling.reciprocal(sizes)
+        size = max_norm(rows * residual)
+        rhs = -divide(rows * residual, size)
+        step = size * minimal_residual(
+            lambda v: rows * product(sizes * v), rhs, _FORCING, max_steps
+        )
+    return _Model(columns * step, rows, weights, coupled, (rows == 0) & (residual != 0), concave)
+
+
+def _correction(
+    model: _Model, x: Array, residual: Array, free_x: Array, noise: Array
+) -> Correction:
+    """Measure each unknown also beside the largest that it is coupled to, in equilibrated units.
+
+    A solver gets those digits, and no more of an entry that is far smaller. It gets fewer where
+    the system magnifies the rounding of the residual.
+    """
+    largest = max_norm(model.weights * free_x)
+    # Constants inside the function, such as data, may be larger than any term that holds `x`.
+    hidden = max_norm(model.rows * noise) / eps(x)
+    hidden = jnp.where(hidden > 4 * _ULPS * largest, hidden, 0)
+    gain = divide(
+        max_norm(model.weights * finite_part(model.step)), max_norm(model.rows * residual)
+    )
+    share = jnp.clip(_ULPS * eps(x) * gain, default_tol(x.dtype), resolution(x))
+    size = jnp.maximum(jnp.where(model.coupled, largest, 0), jnp.where(noise > 0, hidden, 0))
+    negligible = finite_part(share * divide(size, model.weights))
+    return Correction(model.step, negligible, model.weights, model.concave)
+
+
+def _probe(
+    function: Callable[[Array], Array], product: Product, x: Array, residual: Array, model: _Model
+) -> tuple[Array, Array]:
+    """The step where the Jacobian explains nothing, and each equation's rounding noise.
+
+    A smooth function is linear over short moves and not over long ones. With noise it is the other
+    way round, so the noise is the worst miss before the function turns linear.
+    """
+    step = finite_part(model.step)
+    slope = product(step)
+    # An equation that the step cannot mend may still change sign close by, as at a cusp.
+    across = jnp.where(model.unexplained, -jnp.sign(residual) * resolution(x) / 2 * jnp.abs(x), 0)
+
+    def climb(rung: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        crosses, worst, streak = carry
+        multiple = _FIRST_RUNG * 4 ** jnp.asarray(rung, x.dtype)
+        found = function(x + jnp.where(rung < 0, across, multiple * step))
+        miss = jnp.abs(found - residual - multiple * slope)
+        linear = miss <= multiple * jnp.abs(slope) / 8
+        climbing = (rung >= 0) & (streak < 2)
+        return (
+            jnp.where(rung < 0, jnp.sign(found) == -jnp.sign(residual), crosses),
+            jnp.where(climbing & ~linear, jnp.maximum(worst, miss), worst),
+            jnp.where(climbing, jnp.where(linear, streak + 1, 0), streak),
+        )
+
+    first: tuple[Array, ...] = model.unexplained, jnp.zeros_like(x), jnp.zeros(x.shape, jnp.int32)
+    crosses, worst, streak = control.fori_loop(-1, _RUNGS, climb, first)
+    lost = jnp.where(residual > 0, -jnp.inf, jnp.inf).astype(x.dtype)
+    step = jnp.where(model.unexplained, jnp.where(crosses, across, lost), model.step)
+    return step, jnp.where(streak >= 2, finite_part(worst), 0)
