@@ -15,6 +15,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from jopt.core.flags import split
+
 T = TypeVar("T")
 
 reversible = jax.make_user_context(default_value=False)
@@ -121,16 +123,6 @@ def on_lanes() -> Array:
 def on_explicit_mesh() -> bool:
     """Whether shardings are part of types, so that JAX will not scan or index a sharded batch."""
     return bool(jax.sharding.get_abstract_mesh().explicit_axes)
-
-
-def split(leaves: Any, varies: Any) -> tuple[list[Any], Callable[[Any], list[Any]]]:
-    """The leaves that vary in a batch, and a function that puts others in their place."""
-
-    def merge(own: Any) -> list[Any]:
-        rest = iter(own)
-        return [next(rest) if flag else leaf for leaf, flag in zip(leaves, varies, strict=True)]
-
-    return [leaf for leaf, flag in zip(leaves, varies, strict=True) if flag], merge
 
 
 def varying_axes(tree: Any) -> frozenset[Any]:

@@ -15,7 +15,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jax.sharding import get_abstract_mesh, use_abstract_mesh
 
-from jopt.core import control
+from jopt.core.flags import split
 from jopt.core.solution import Solution
 from jopt.driver import loop, progress
 from jopt.driver.protocol import full_precision
@@ -84,7 +84,7 @@ def _all_vary(solution: Solution) -> tuple[Solution, Any]:
 
 
 def _solve_batch(phases: _Phases, varies: tuple[bool, ...], leaves: Any) -> Solution:
-    own, merge = control.split(leaves, varies)
+    own, merge = split(leaves, varies)
     phases = _Phases(*(lambda own, *carry, f=phase: f(merge(own), *carry) for phase in phases))
     if any(axis is not None for leaf in own for axis in jax.typeof(leaf).sharding.spec):
         return _whole(phases, own)  # Each device takes its share of a sharded batch.
@@ -106,8 +106,8 @@ def _whole(phases: _Phases, own: Any) -> Solution:
 
     def start() -> Any:
         carry = jax.vmap(phases.start)(own)
-        split = jax.typeof(own[0]).sharding.spec[0]
-        return carry if split is None else jax.reshard(carry, jax.P(split))
+        axis = jax.typeof(own[0]).sharding.spec[0]
+        return carry if axis is None else jax.reshard(carry, jax.P(axis))
 
     return loop.cycle(
         start,
@@ -138,7 +138,7 @@ def _solve_nested(
 
     if count < _FULL_BATCH:
         return as_one_batch()
-    own, merge = control.split(leaves, outer)
+    own, merge = split(leaves, outer)
     return lax.platform_dependent(
         cpu=lambda: lax.map(lambda own: for_batch(inner)(*merge(own)), own), default=as_one_batch
     )

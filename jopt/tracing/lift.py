@@ -1,21 +1,24 @@
-"""Trace a user's function once, and lift its `args` and what it captures into inputs."""
+"""Trace a user's function, and lift its `args` and what it captures into inputs.
 
-import collections
-import inspect
-import sys
-import weakref
-from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple
+Every call traces again, as `jax.grad` does: only running a function shows what Python state it
+reads. What is reused is the compilation.
+"""
+
+import contextvars
+from typing import Any
 
 import jax
 import numpy as np
+from jax import lax
+from jax.extend import core
 
-from jopt.core.record import PyTree, Record, static
-from jopt.tracing.fingerprint import fingerprint
-from jopt.tracing.program import Identity, Program
+from jopt.core.flags import split
+from jopt.core.record import PyTree, Record, UserFunction, UserInput, static
+from jopt.tracing.program import Program, program_of
 
-# Enough for every function of a large program; an entry holds a trace, not a compilation.
-_CACHE_SIZE = 256
+# Whether a function is being traced whose numbers become inputs. A solve inside it follows suit.
+_lifting_numbers = contextvars.ContextVar("lifting_numbers", default=False)
+_WRITES = ("WriteEffect", "AccumEffect", "InternalMutableArrayEffect")
 
 
 class Lifted(Record):
@@ -33,25 +36,8 @@ class Lifted(Record):
         return self.program.output
 
 
-class _Trace(NamedTuple):
-    program: Program
-    captured: tuple[Any, ...]
-    dynamic: tuple[int, ...]
-    """Which leaves of `args` are inputs; the others are fixed in the program."""
-
-
-class _Entry(NamedTuple):
-    trace: _Trace
-    state: list[Hashable] | None
-    """The fingerprint of the function and of the fixed leaves of `args`."""
-    watcher: weakref.ref[Any]
-
-
-_cache: collections.OrderedDict[Hashable, _Entry] = collections.OrderedDict()
-
-
-def lift(fun: Callable[..., Any], arguments: tuple[PyTree, ...], args: Any, name: str) -> Lifted:
-    """Trace `fun(*arguments, *args)`.
+def lift(fun: UserFunction, arguments: tuple[PyTree, ...], args: UserInput, name: str) -> Lifted:
+    """Trace `fun(*arguments, *args)`. The arrays in `args` are traced, and all else is left as is.
 
     Args:
         fun: The user's function.
@@ -62,67 +48,43 @@ def lift(fun: Callable[..., Any], arguments: tuple[PyTree, ...], args: Any, name
     if not callable(fun):
         raise TypeError(f"{name} must be a function, but is a {type(fun).__name__}.")
     leaves, structure = jax.tree.flatten(args if isinstance(args, tuple) else (args,))
-    shapes, nesting = jax.tree.flatten(arguments)
-    # A bound method is a new object on each access, so its instance stands for it.
-    owner, code = (fun.__self__, fun.__func__) if inspect.ismethod(fun) else (fun, None)
-    types = tuple(jax.typeof(leaf) if _is_data(leaf) else None for leaf in leaves)
-    mode = jax.dtypes.canonicalize_dtype(float), jax.sharding.get_abstract_mesh()
-    key = (id(owner), code, structure, types, nesting, tuple(shapes), mode)
+    arrays, rejoin = split(leaves, map(is_array, leaves))
 
-    def state(trace: _Trace) -> list[Hashable] | None:
-        inputs = set(trace.dynamic)
-        marks = fingerprint((owner, code, *(v for i, v in enumerate(leaves) if i not in inputs)))
-        # The cache must not keep the function, and with it its arrays, alive.
-        return marks and [m for m in marks[1:] if getattr(m, "content", None) is not owner]
+    def call(arrays: list[Any], arguments: tuple[PyTree, ...]) -> PyTree:
+        return fun(*arguments, *structure.unflatten(rejoin(arrays)))
 
-    entry = _cache.get(key)
-    if entry is not None and entry.state is not None and entry.state == state(entry.trace):
-        trace = entry.trace
-    else:
-        trace = _trace(fun, arguments, leaves, structure, name)
-        _remember(key, owner, trace, state(trace))
-    return Lifted(trace.program, (*trace.captured, *[leaves[i] for i in trace.dynamic]))
-
-
-def _remember(key: Hashable, owner: Any, trace: _Trace, state: list[Hashable] | None) -> None:
-    held = [*trace.captured, *(mark.content for mark in state or () if isinstance(mark, Identity))]
-    if any(isinstance(item, jax.core.Tracer) for item in held):
-        return
+    # Under a user's `jit` the numbers cannot change, and the compiler does better for knowing them.
+    numbers = _lifting_numbers.get() or not _under_jit()
+    outer = _lifting_numbers.set(numbers)
     try:
-        watcher = weakref.ref(owner, lambda _: _forget(key))
-    except TypeError:
-        return
-    _cache[key] = _Entry(trace, state, watcher)
-    if len(_cache) > _CACHE_SIZE:
-        _cache.popitem(last=False)
+        traced, output = _trace(call, arrays, arguments, name)
+    finally:
+        _lifting_numbers.reset(outer)
+    if any(type(effect).__name__ in _WRITES for effect in traced.effects):
+        raise TypeError(
+            f"{name} writes to a jax.new_ref, or creates one. A solver evaluates it at points and "
+            "in an order of its own, so it may only read one. Use array.at[...].set for scratch "
+            "space, and has_aux=True for extra results."
+        )
+    return Lifted(*program_of(traced, output, arrays, numbers))
 
 
-def _forget(key: Hashable, exiting: Callable[[], bool] = sys.is_finalizing) -> None:
-    if not exiting():  # By then the modules that hashing the key needs may be gone.
-        _cache.pop(key, None)
-
-
-def _is_data(leaf: Any) -> bool:
-    if isinstance(leaf, np.ndarray | np.generic):
+def is_array(leaf: UserInput) -> bool:
+    """Whether a leaf is an array that JAX can take. NumPy's scalars count as Python numbers."""
+    if isinstance(leaf, np.ndarray):
         return leaf.dtype.kind not in "OSUMm"
-    return isinstance(leaf, jax.Array | float) or (type(leaf) is int and abs(leaf) < 2**31)
+    return isinstance(leaf, jax.Array) and not isinstance(leaf, jax.Ref)
+
+
+def _under_jit() -> bool:
+    return isinstance(lax.stop_gradient(0.0), jax.core.Tracer)
 
 
 def _trace(
-    fun: Callable[..., Any], arguments: tuple[PyTree, ...], leaves: list[Any], tree: Any, name: str
-) -> _Trace:
-    """Make every number an input; if the function needs their values, fix the Python ones."""
-    data = tuple(i for i, leaf in enumerate(leaves) if _is_data(leaf))
-    no_ints = tuple(i for i in data if type(leaves[i]) is not int)
-    arrays = tuple(i for i in no_ints if type(leaves[i]) is not float)
-    *hopeful, last = dict.fromkeys([data, no_ints, arrays])
-    for dynamic in hopeful:
-        try:
-            return _trace_with(fun, arguments, leaves, tree, dynamic)
-        except (TypeError, ValueError, IndexError):
-            continue
+    call: UserFunction, arrays: list[Any], arguments: tuple[PyTree, ...], name: str
+) -> tuple[core.ClosedJaxpr, PyTree]:
     try:
-        return _trace_with(fun, arguments, leaves, tree, last)
+        return jax.make_jaxpr(call, return_shape=True)(arrays, arguments)
     except jax.errors.TracerArrayConversionError as error:
         raise TypeError(
             f"{name} passes a traced value to NumPy or SciPy, or indexes a NumPy array with one. "
@@ -138,27 +100,3 @@ def _trace(
             hint = f"x0 is a list, so {name} is given a list. For an array, pass jnp.array(x0)."
             raise TypeError(f"{hint} ({error})") from error
         raise
-
-
-def _trace_with(
-    fun: Callable[..., Any],
-    arguments: tuple[PyTree, ...],
-    leaves: list[Any],
-    tree: Any,
-    dynamic: tuple[int, ...],
-) -> _Trace:
-    def call(inputs: list[Any], arguments: tuple[PyTree, ...]) -> PyTree:
-        given = dict(zip(dynamic, inputs, strict=True))
-        return fun(*arguments, *tree.unflatten(given.get(i, v) for i, v in enumerate(leaves)))
-
-    inputs = [leaves[i] for i in dynamic]
-    closed, output = jax.make_jaxpr(call, return_shape=True)(inputs, arguments)
-    captured = tuple(closed.consts)
-    jaxpr = closed.jaxpr
-    if captured:
-        jaxpr = jax.make_jaxpr(
-            lambda *all_inputs: jax.core.eval_jaxpr(
-                closed.jaxpr, all_inputs[: len(captured)], *all_inputs[len(captured) :]
-            )
-        )(*captured, *inputs, *jax.tree.leaves(arguments)).jaxpr
-    return _Trace(Program(jaxpr, output), captured, dynamic)

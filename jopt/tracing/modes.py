@@ -4,7 +4,6 @@ A `custom_vjp` allows only reverse mode and a `while_loop` only forward mode. So
 implicit derivative use both, so such a function gets a rule built from its Jacobian.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +12,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.extend import core
 
+from jopt.core.flags import split
 from jopt.linalg.arithmetic import is_float
 from jopt.tracing.program import operations
 
@@ -31,10 +31,10 @@ def with_both_modes(fun: Callable[..., Any], name: str) -> Callable[..., Any]:
     wrapped = jax.custom_jvp(fun)
 
     def rule(inputs: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
-        moving = tuple(i for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero))
-        moving = tuple(i for i in moving if is_float(inputs[i]))
-        part = functools.partial(_float_outputs, fun, inputs, moving)
-        primals, directions = [inputs[i] for i in moving], [tangents[i] for i in moving]
+        pairs = zip(inputs, tangents, strict=True)
+        moving = [is_float(x) and not isinstance(t, SymbolicZero) for x, t in pairs]
+        part, primals = _of_some_inputs(fun, inputs, moving)
+        directions = split(tangents, moving)[0]
         differentiate = _only_mode(part, primals, name)
         output = wrapped(*inputs)
         if differentiate is None:
@@ -42,8 +42,8 @@ def with_both_modes(fun: Callable[..., Any], name: str) -> Callable[..., Any]:
         else:
 
             def jacobian(*inputs: Any) -> Any:
-                part = functools.partial(_float_outputs, fun, inputs, moving)
-                return differentiate(part, range(len(moving)))(*(inputs[i] for i in moving))
+                part, primals = _of_some_inputs(fun, inputs, moving)
+                return differentiate(part, range(len(primals)))(*primals)
 
             changes = [
                 sum(jnp.tensordot(b, t, t.ndim) for b, t in zip(row, directions, strict=True))
@@ -58,12 +58,12 @@ def with_both_modes(fun: Callable[..., Any], name: str) -> Callable[..., Any]:
     return wrapped
 
 
-def _float_outputs(
-    fun: Callable[..., Any], inputs: tuple[Any, ...], moving: tuple[int, ...], *values: Any
-) -> list[Any]:
-    given = dict(zip(moving, values, strict=True))
-    outputs = jax.tree.leaves(fun(*(given.get(i, v) for i, v in enumerate(inputs))))
-    return [output for output in outputs if is_float(output)]
+def _of_some_inputs(
+    fun: Callable[..., Any], inputs: tuple[Any, ...], moving: list[bool]
+) -> tuple[Callable[..., list[Any]], list[Any]]:
+    """The float outputs as a function of the moving inputs, and those inputs."""
+    primals, rejoin = split(inputs, moving)
+    return lambda *values: list(filter(is_float, jax.tree.leaves(fun(*rejoin(values))))), primals
 
 
 def _only_mode(fun: Callable[..., Any], primals: list[Any], name: str) -> Any:

@@ -1,52 +1,72 @@
-"""A traced function that equals any other trace of the same computation.
+"""A traced function, of which there is one for each computation.
 
-A fresh closure over new arrays traces to an equal program, so it reuses the compiled solve.
+A fresh closure over new arrays and numbers gives the same program, so it reuses the compiled solve.
 """
 
-from collections.abc import Container, Hashable, Iterator
+import weakref
+from collections.abc import Container, Hashable, Iterator, Sequence
 from typing import Any
 
 import jax
-import numpy as np
+from jax import Array
 from jax.extend import core
+
+from jopt.core.record import PyTree
+from jopt.tracing import constants
+from jopt.tracing.structure import structure
 
 
 class Program:
     """A jaxpr without constants, and the shapes and dtypes of its output."""
 
-    def __init__(self, jaxpr: core.Jaxpr, output: Any) -> None:
+    def __init__(self, jaxpr: core.Jaxpr, output: PyTree) -> None:
         self.jaxpr = jaxpr
         self.output = output
         self._structure = jax.tree.structure(output)
-        self._key = (_jaxpr_key(jaxpr), self._structure)
-        self._hash = hash(self._key)
 
-    def __call__(self, *inputs: Any) -> Any:
+    def __call__(self, *inputs: Array) -> PyTree:
         return self._structure.unflatten(jax.core.eval_jaxpr(self.jaxpr, (), *inputs))
-
-    def __hash__(self) -> int:
-        return self._hash
-
-    def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, Program) and self._key == other._key)
 
     def __repr__(self) -> str:
         return f"Program({len(self.jaxpr.eqns)} operations)"
 
 
-class Identity:
-    """A hashable stand-in that equals only a stand-in for the very same object."""
+# A program lives for as long as a compiled solve or a problem refers to it.
+_programs: weakref.WeakValueDictionary[Hashable, Program] = weakref.WeakValueDictionary()
 
-    __slots__ = ("content",)
 
-    def __init__(self, content: Any) -> None:
-        self.content = content
+def program_of(
+    traced: core.ClosedJaxpr, output: PyTree, given: Sequence[Any], numbers: bool
+) -> tuple[Program, tuple[Any, ...]]:
+    """The program for a trace, and its leading inputs: the trace's constants, and then `given`.
 
-    def __hash__(self) -> int:
-        return id(self.content)
+    Args:
+        traced: The trace.
+        output: The shapes and dtypes of its result.
+        given: The values of its first arguments.
+        numbers: Whether Python numbers become inputs too, and not only arrays.
+    """
+    numbers = numbers or any(isinstance(value, jax.Ref) for value in traced.consts)
+    own = [constants.Constant(array, None) for array in traced.consts]
+    found = constants.constants(traced) if numbers else own
+    packed = constants.pack(found)
+    # A reference is read now, as an array in its place would be.
+    inputs = *[v[...] if isinstance(v, jax.Ref) else v for v in packed], *given
+    key = structure(traced.jaxpr, numbers), jax.tree.structure(output), numbers
+    if (program := _programs.get(key)) is not None:
+        return program, inputs
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Identity) and other.content is self.content
+    def evaluate(*values: Array) -> list[Array]:
+        fixed, rest = constants.unpack(found, values[: len(packed)]), values[len(packed) :]
+        if numbers:
+            return constants.evaluate(traced, fixed, *rest)
+        return jax.core.eval_jaxpr(traced.jaxpr, fixed, *rest)
+
+    jaxpr = traced.jaxpr
+    if packed:
+        with jax.disable_jit(False):  # Or a scan would be unrolled.
+            jaxpr = jax.make_jaxpr(evaluate)(*inputs, *traced.in_avals[len(given) :]).jaxpr
+    return _programs.setdefault(key, Program(jaxpr, output)), inputs
 
 
 def operations(jaxpr: core.Jaxpr, sealed: Container[str] = ()) -> Iterator[str]:
@@ -56,38 +76,3 @@ def operations(jaxpr: core.Jaxpr, sealed: Container[str] = ()) -> Iterator[str]:
         if eqn.primitive.name not in sealed:
             for inner in core.jaxprs_in_params(eqn.params):
                 yield from operations(inner, sealed)
-
-
-def _jaxpr_key(jaxpr: core.Jaxpr) -> Hashable:
-    numbers: dict[Any, int] = {}
-
-    def atom(var: Any) -> Hashable:
-        if isinstance(var, core.Literal):
-            return np.asarray(var.val).tobytes(), var.aval
-        return numbers.setdefault(var, len(numbers))
-
-    inputs = tuple((atom(var), var.aval) for var in (*jaxpr.constvars, *jaxpr.invars))
-    operations = tuple(
-        (
-            eqn.primitive,
-            tuple(map(atom, (*eqn.invars, *eqn.outvars))),
-            tuple((name, _parameter_key(value)) for name, value in eqn.params.items()),
-        )
-        for eqn in jaxpr.eqns
-    )
-    return inputs, operations, tuple(map(atom, jaxpr.outvars))
-
-
-def _parameter_key(value: Any) -> Hashable:
-    """Anything opaque, such as a custom derivative rule, matches only itself."""
-    if isinstance(value, core.ClosedJaxpr):
-        return _jaxpr_key(value.jaxpr), tuple(map(Identity, value.consts))
-    if isinstance(value, core.Jaxpr):
-        return _jaxpr_key(value)
-    if isinstance(value, tuple | list):
-        return tuple(map(_parameter_key, value))
-    try:
-        hash(value)
-    except TypeError:
-        return Identity(value)
-    return Identity(value) if hasattr(value, "call_wrapped") else value
