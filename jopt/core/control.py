@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jopt.core.flags import split
+from jopt.core.modes import library_modes
 
 T = TypeVar("T")
 
@@ -34,7 +35,6 @@ def while_loop(
     """`lax.while_loop`. `limit` promises a bound on the passes; only `reversible` needs it."""
     if reversible.value:
         return _checkpointed(condition, body, carry, limit)
-    carry = _on_mesh(carry)
     if not _in_shard_map():
         return lax.while_loop(condition, body, carry)
 
@@ -51,7 +51,6 @@ def fori_loop(start: Any, stop: Any, body: Callable[[Any, T], T], carry: T) -> T
     if not (isinstance(start, int) and isinstance(stop, int)):
         first = (jnp.asarray(start, jnp.result_type(start, stop)), carry)
         return while_loop(lambda c: c[0] < stop, lambda c: (c[0] + 1, body(*c)), first)[1]
-    carry = _on_mesh(carry)
     if not _in_shard_map():
         return lax.fori_loop(start, stop, body, carry)
 
@@ -64,7 +63,7 @@ def fori_loop(start: Any, stop: Any, body: Callable[[Any, T], T], carry: T) -> T
 def cond(predicate: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
     """`lax.cond` on closures. In a batch both branches run."""
     if not _in_shard_map():
-        return lax.cond(predicate, lambda: _on_mesh(if_true()), lambda: _on_mesh(if_false()))
+        return lax.cond(predicate, if_true, if_false)
     one, other = jax.eval_shape(if_true), jax.eval_shape(if_false)
     return lax.cond(
         predicate, lambda: vary_like(if_true(), other), lambda: vary_like(if_false(), one)
@@ -93,10 +92,12 @@ def when_apart(predicate: Any, change: Callable[[Array], Array], operand: Array)
     time. XLA would otherwise set the memory aside for the whole batch, on every call.
     """
     closed = jax.make_jaxpr(change)(operand)
+    jaxpr = closed.jaxpr  # JAX keeps the rule, which must not keep the tracers in `closed`.
 
     def one(predicate: Any, operand: Array, captured: list[Any]) -> Array:
-        return when(predicate, lambda a: jax.core.eval_jaxpr(closed.jaxpr, captured, a)[0], operand)
+        return when(predicate, lambda a: jax.core.eval_jaxpr(jaxpr, captured, a)[0], operand)
 
+    @library_modes()
     def rule(_: int, batched: Any, *inputs: Any) -> tuple[Array, bool]:
         leaves, structure = jax.tree.flatten(inputs)
         own, merge = split(leaves, jax.tree.leaves(batched))
@@ -104,7 +105,7 @@ def when_apart(predicate: Any, change: Callable[[Array], Array], operand: Array)
         def instance(own: list[Any]) -> Array:
             return one(*structure.unflatten(merge(own)))
 
-        if not any(batched[2]) or on_explicit_mesh():
+        if not any(batched[2]):
             return jax.vmap(instance)(own), True
         apart = functools.partial(lax.map, instance)
         return lax.platform_dependent(own, cpu=apart, default=jax.vmap(instance)), True
@@ -118,11 +119,6 @@ def when_apart(predicate: Any, change: Callable[[Array], Array], operand: Array)
 def on_lanes() -> Array:
     """False, but true where `jopt.lanes` runs the program. A branch on it costs nothing."""
     return jnp.asarray(False)
-
-
-def on_explicit_mesh() -> bool:
-    """Whether shardings are part of types, so that JAX will not scan or index a sharded batch."""
-    return bool(jax.sharding.get_abstract_mesh().explicit_axes)
 
 
 def varying_axes(tree: Any) -> frozenset[Any]:
@@ -176,16 +172,6 @@ def _(size: int, batched: Any, flags: Any) -> tuple[Any, bool]:
 
 def _in_shard_map() -> bool:
     return bool(jax.sharding.get_abstract_mesh().manual_axes)
-
-
-def _on_mesh(tree: T) -> T:
-    """Put constants on an explicit mesh. Otherwise `vmap` could not give them a sharded axis."""
-    if not on_explicit_mesh():
-        return tree
-    return jax.tree.map(
-        lambda leaf: jax.reshard(leaf, jax.P()) if jax.typeof(leaf).sharding.mesh.empty else leaf,
-        tree,
-    )
 
 
 def _settle(step: Callable[[T], T], carry: T) -> T:

@@ -2,18 +2,22 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
+from jax.tree_util import PyTreeDef
 
-from jopt.core.record import PyTree, Record, static
+from jopt.core.mesh import explicit_mesh
+from jopt.core.modes import entry_point
+from jopt.core.record import PyTree, Record, Scalar, static
 from jopt.core.solution import Solution
-from jopt.driver.history import Recording
+from jopt.driver.batching import ShardedTask
+from jopt.driver.history import Recording, without_padding
 from jopt.driver.implicit import Implicit
 from jopt.driver.loop import Task
-from jopt.driver.protocol import Solver, flat_form, flatten_state, full_precision, unflatten_state
-from jopt.driver.throw import raise_on_failure
+from jopt.driver.protocol import Solver, flat_form, flatten_state, unflatten_state
+from jopt.driver.throw import raise_on_failure, raise_on_nan
 from jopt.driver.unrolled import Unrolled
 from jopt.problems.base import Problem
 
@@ -28,8 +32,8 @@ class Request(Record):
     problem: Problem
     solver: Solver
     x0: PyTree
-    tol: Any
-    max_steps: Any
+    tol: Scalar
+    max_steps: int | Array
     warm_start: Solution | None
     derivative: Implicit | Unrolled
     recording: Recording | None = static()
@@ -39,35 +43,42 @@ class Request(Record):
 def drive(request: Request, throw: bool) -> Solution:
     """Run the solve."""
     leaves, structure = jax.tree.flatten(request)
-    solution = _compiled(structure)(*leaves)
+    debugging = jax.debug_nans.value
+    on_mesh = explicit_mesh(jax.typeof(v) for v in leaves if isinstance(v, jax.Array)) is not None
+    solution = _compiled(structure, debugging, on_mesh)(*leaves)
+    if debugging:
+        raise_on_nan(solution)
     if throw:
         raise_on_failure(solution)
     return solution
 
 
 @functools.lru_cache(maxsize=_CACHE_SIZE)
-def _compiled(structure: Any) -> Callable[..., Solution]:
-    def solve(*leaves: Any) -> Solution:
+def _compiled(structure: PyTreeDef, debugging: bool, on_mesh: bool) -> Callable[..., Solution]:
+    @entry_point
+    def solve(*leaves: Array) -> Solution:
         request = structure.unflatten(leaves)
-        with full_precision():
-            solver, problem = flat_form(request.solver, request.problem)
-            task = Task(
-                problem,
-                solver,
-                problem.start(request.x0),
-                jnp.asarray(request.tol, problem.layout.dtype),
-                jnp.asarray(request.max_steps, jnp.int32),
-                request.warm_start and _flatten(problem, request.warm_start),
-                request.recording,
-                request.progress,
-            )
-            return _unflatten(problem, request.derivative._run(task))
+        solver, problem = flat_form(request.solver, request.problem)
+        task = (ShardedTask if on_mesh else Task)(
+            problem,
+            solver,
+            problem.start(request.x0),
+            jnp.asarray(request.tol, problem.layout.dtype),
+            jnp.asarray(request.max_steps, jnp.int32),
+            request.warm_start and _flatten(problem, request.warm_start),
+            request.recording,
+            request.progress,
+        )
+        solution = request.derivative._run(task)
+        if debugging and solution.history is not None:
+            solution = solution.replace(history=without_padding(solution.history, solution.steps))
+        return _unflatten(problem, solution)
 
-    return jax.jit(solve)
+    return solve
 
 
 def _flatten(problem: Problem, solution: Solution) -> Solution:
-    def vector(tree: PyTree) -> Any:
+    def vector(tree: PyTree) -> Array | None:
         parts = [jnp.ravel(leaf).astype(problem.layout.dtype) for leaf in jax.tree.leaves(tree)]
         return jnp.concatenate(parts) if parts else None
 

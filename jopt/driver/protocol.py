@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jopt.core.modes import entry_point, library_modes
 from jopt.core.record import PyTree, Record, static
 from jopt.core.solution import Solution
 from jopt.linalg.arithmetic import cast_floats, cast_like
@@ -128,9 +129,7 @@ class Solver(Record, abc.ABC, Generic[P, S]):
         return problem.judge(state, tol)
 
 
-def full_precision() -> Any:
-    """A context in which accelerators multiply matrices without shortening the operands."""
-    return jax.default_matmul_precision("highest")
+full_precision = library_modes
 
 
 def flat_form(solver: Solver, problem: Problem) -> tuple[Solver, Problem]:
@@ -186,15 +185,13 @@ def _adapt_update(method: Callable[..., Any]) -> Callable[..., Any]:
     return update
 
 
-@jax.jit
-def _compiled_init(solver: Solver, problem: Problem, x0: PyTree) -> Any:
-    with full_precision():
-        solver, problem = flat_form(solver, problem)
-        return unflatten_state(problem, solver.init(problem, problem.start(x0)))
+@entry_point
+def _compiled_init(solver: Solver, problem: Problem, x0: PyTree) -> State:
+    solver, problem = flat_form(solver, problem)
+    return unflatten_state(problem, solver.init(problem, problem.start(x0)))
 
 
-@jax.jit
-def _compiled_update(solver: Solver, problem: Problem, state: Any) -> Any:
-    with full_precision():
-        solver, problem = flat_form(solver, problem)
-        return unflatten_state(problem, solver.update(problem, flatten_state(problem, state)))
+@entry_point
+def _compiled_update(solver: Solver, problem: Problem, state: State) -> State:
+    solver, problem = flat_form(solver, problem)
+    return unflatten_state(problem, solver.update(problem, flatten_state(problem, state)))

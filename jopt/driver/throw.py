@@ -1,9 +1,7 @@
 """Raising on failure, inside transformations too."""
 
-from typing import Any
-
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from jopt.core import summary
 from jopt.core.solution import Solution, SolveError
@@ -20,6 +18,13 @@ def raise_on_failure(solution: Solution) -> None:
         call_with_batch(_check, *facts)
 
 
-def _check(status: Any, optimality: Any, tol: Any, steps: Any) -> None:
+def raise_on_nan(solution: Solution) -> None:
+    """For `jax.debug_nans`: raise if the solve is known to have ended on a NaN."""
+    status = solution.status
+    if summary.is_concrete(status) and np.any(np.asarray(status) == Status.NONFINITE):
+        raise FloatingPointError(solution.message)
+
+
+def _check(status: Array, optimality: Array, tol: Array, steps: Array) -> None:
     if np.any(np.asarray(status) != Status.SUCCESS):
         raise SolveError(summary.message(status, optimality, tol, steps))

@@ -6,8 +6,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jopt.core import control
-
 T = TypeVar("T")
 
 
@@ -23,10 +21,6 @@ def dot(a: Array, b: Array) -> Array:
 
 def entry(array: Array, index: Array) -> Array:
     """`array[index]` for one index. One that is out of range, or negative, gets the nearest end."""
-    if control.on_explicit_mesh():
-        places = lax.broadcasted_iota(index.dtype, array.shape, 0)
-        here = places == jnp.clip(index, 0, len(array) - 1)
-        return jnp.sum(jnp.where(here, array, 0), axis=0).astype(array.dtype)
     return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 
 

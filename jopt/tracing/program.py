@@ -10,9 +10,13 @@ from typing import Any
 import jax
 from jax import Array
 from jax.extend import core
+from jax.sharding import get_abstract_mesh
 
+from jopt.core.mesh import explicit_mesh
+from jopt.core.modes import library_modes
 from jopt.core.record import PyTree
 from jopt.tracing import constants
+from jopt.tracing.resharding import evaluate_automatically
 from jopt.tracing.structure import structure
 
 
@@ -23,8 +27,12 @@ class Program:
         self.jaxpr = jaxpr
         self.output = output
         self._structure = jax.tree.structure(output)
+        self._mesh = explicit_mesh(var.aval for var in jaxpr.invars)
 
     def __call__(self, *inputs: Array) -> PyTree:
+        mesh = self._mesh
+        if mesh is not None and set(mesh.explicit_axes) <= set(get_abstract_mesh().auto_axes):
+            return self._structure.unflatten(evaluate_automatically(mesh, self.jaxpr, *inputs))
         return self._structure.unflatten(jax.core.eval_jaxpr(self.jaxpr, (), *inputs))
 
     def __repr__(self) -> str:
@@ -52,7 +60,7 @@ def program_of(
     packed = constants.pack(found)
     # A reference is read now, as an array in its place would be.
     inputs = *[v[...] if isinstance(v, jax.Ref) else v for v in packed], *given
-    key = structure(traced.jaxpr, numbers), jax.tree.structure(output), numbers
+    key = structure(traced.jaxpr, numbers), jax.tree.structure(output), numbers, get_abstract_mesh()
     if (program := _programs.get(key)) is not None:
         return program, inputs
 
@@ -64,7 +72,7 @@ def program_of(
 
     jaxpr = traced.jaxpr
     if packed:
-        with jax.disable_jit(False):  # Or a scan would be unrolled.
+        with library_modes():
             jaxpr = jax.make_jaxpr(evaluate)(*inputs, *traced.in_avals[len(given) :]).jaxpr
     return _programs.setdefault(key, Program(jaxpr, output)), inputs
 
