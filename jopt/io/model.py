@@ -9,6 +9,7 @@ _SENSES = {
     **dict.fromkeys(["MAX", "MAXIMIZE", "MAXIMISE"], True),
     **dict.fromkeys(["MIN", "MINIMIZE", "MINIMISE"], False),
 }
+_SOS_MARKERS = ("SOSORG", "SOSEND")
 _BOUNDS_WITH_VALUE = ("LO", "UP", "FX", "LI", "UI", "SC", "SI")
 _BOUNDS_WITHOUT_VALUE = {
     "FR": (-math.inf, math.inf),
@@ -94,6 +95,9 @@ class Model:
     def read_column(self, words: list[str]) -> None:
         if len(words) >= 3 and words[1] not in self.rows and _bare(words[1]) == "MARKER":
             return self._read_marker(words[2])
+        # The marker of a special ordered set may start with its type, S1 or S2.
+        if len(words) == 4 and _bare(words[2]) == "MARKER" and _bare(words[3]) in _SOS_MARKERS:
+            return self._read_marker(words[3])
         name = self._last_column = words[0] or self._last_column
         if len(words) < 3 or len(words) % 2 == 0 or not name:
             raise self._misshapen("a column, then pairs of a row and a value", words)
@@ -176,6 +180,8 @@ class Model:
         return self.rows[name]
 
     def _read_marker(self, word: str) -> None:
+        if _bare(word) in _SOS_MARKERS:
+            raise LineError(f"special ordered sets ('{_bare(word)}' markers) are not supported.")
         if _bare(word) not in ("INTORG", "INTEND"):
             raise LineError(f"the marker {quote(word)} is neither 'INTORG' nor 'INTEND'.")
         if self._in_marker == (_bare(word) == "INTORG"):

@@ -1,6 +1,11 @@
 """The names that a file gave to a program's rows and columns."""
 
 import dataclasses
+import re
+from collections.abc import Sequence
+
+# The longest name that CPLEX, Gurobi and GLPK read.
+_LONGEST = 255
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -44,31 +49,64 @@ def names_to_write(names: Names | None, columns: int, eq: int, ineq: int) -> Nam
 
     def fitted(given: tuple[str, ...], size: int, prefix: str) -> tuple[str, ...]:
         if len(given) == size:
-            return given
+            return tuple(given)
         return tuple(claim(f"{prefix}{i}", taken) for i in range(size))
 
     taken = {names.objective, *names.columns, *names.eq, *names.ineq}
-    names = Names(
-        names.title,
+    return Names(
+        " ".join("".join(c if c.isprintable() else " " for c in str(names.title)).split()),
         names.objective or claim("cost", taken),
         fitted(names.columns, columns, "x"),
         fitted(names.eq, eq, "eq"),
         fitted(names.ineq, ineq, "ub"),
-        names.negated if len(names.negated) == ineq else (False,) * ineq,
+        tuple(names.negated) if len(names.negated) == ineq else (False,) * ineq,
     )
+
+
+def legible(names: Names, plain: bool) -> Names:
+    """The names, with a substitute for each that is repeated or that a file cannot hold.
+
+    Args:
+        names: As `names_to_write` gives them.
+        plain: Whether to keep only names that no reader can take for anything else.
+    """
+    rows = names.objective, *names.eq, *names.ineq
+    taken = set(map(str, (*names.columns, *rows)))
     # Only the fixed format allows a space in a name, and it has room for eight characters.
-    if all(len(name) <= 8 for name in taken):
-        return names
-    closed = {name: claim(name.replace(" ", "_"), taken) for name in sorted(taken) if " " in name}
+    spaces = all(len(name) <= 8 for name in taken)
 
-    def close(given: tuple[str, ...]) -> tuple[str, ...]:
-        return tuple(closed.get(name, name) for name in given)
+    def substitute(name: str) -> str:
+        if plain:
+            return re.sub(r"[^!#%&(-~]|^\*|^(?=MARKER$)", "_", name[:_LONGEST], flags=re.I) or "_"
+        if name and name.isprintable() and (spaces or " " not in name):
+            return name
+        return "".join(c if c.isprintable() and c != " " else "_" for c in name) or "_"
 
-    (objective,) = close((names.objective,))
-    return dataclasses.replace(
-        names,
-        objective=objective,
-        columns=close(names.columns),
-        eq=close(names.eq),
-        ineq=close(names.ineq),
-    )
+    def distinct(given: Sequence[str], second_sides: set[int]) -> tuple[str, ...]:
+        chosen: list[str] = []
+        seen: set[str] = set()
+        for i, name in enumerate(map(str, given)):
+            if i in second_sides:
+                chosen.append(chosen[-1])
+                continue
+            new = substitute(name)
+            chosen.append(name if new == name and name not in seen else claim(new, taken))
+            seen.add(name)
+        return tuple(chosen)
+
+    first = 1 + len(names.eq)
+    ranged = {
+        first + i
+        for i in range(1, len(names.ineq))
+        if names.ineq[i] == names.ineq[i - 1] and names.negated[i] and not names.negated[i - 1]
+    }
+    rows = distinct(rows, ranged)
+    title = substitute(names.title) if names.title and plain else names.title
+    columns = distinct(names.columns, set())
+    return Names(title, rows[0], columns, rows[1:first], rows[first:], names.negated)
+
+
+def renamed(before: Names, after: Names) -> list[tuple[str, str]]:
+    """The names that differ, in pairs."""
+    old, new = ((n.objective, *n.columns, *n.eq, *n.ineq) for n in (before, after))
+    return [(a, b) for a, b in zip(old, new, strict=True) if a != b]

@@ -1,5 +1,6 @@
 """From the lines of an MPS file to a `Model`: sections, comments, fixed and free format."""
 
+import math
 from collections.abc import Iterable
 
 from jopt.io.fields import LineError, fixed_fields, quote
@@ -26,23 +27,41 @@ _UNSUPPORTED = {
     "GENCONS": "general constraints",
     "PWLOBJ": "piecewise-linear objectives",
     "USERCUTS": "user cuts",
+    "MODELCUTS": "model cuts",
+    "DELAYEDROWS": "delayed rows",
+    "REFROW": "special ordered sets",
+    "PWLCON": "piecewise-linear constraints",
+    "PWLNAM": "piecewise-linear functions",
+    "BRANCH": "branching priorities",
+    "SCENARIOS": "multiple scenarios",
+    **dict.fromkeys(("STOCH", "TIME", "PERIODS", "INDEP", "BLOCKS"), "stochastic programs"),
 }
 _HEADERS = {*_READERS, *_UNSUPPORTED, "NAME", "ENDATA"}
 # Far more than five fields need. It keeps a file that is not MPS from being split into words.
 _LONGEST_LINE = 2**16
+# A file may be double-spaced and comment on every entry, however long it is.
+_FILLER_PER_ENTRY = 3
 
 
-def parse(lines: Iterable[str]) -> Model:
+class TooMuchFiller(Exception):
+    """The lines without an entry have passed their limit."""
+
+
+def parse(lines: Iterable[str], filler: float = math.inf) -> Model:
     """Read the lines as free format or, failing that, as fixed format.
 
     The two agree unless a name is blank or holds a space, and then the free reading fails. If
     both fail, the one that got further knows the cause.
+
+    Args:
+        lines: The file's lines, which may be gone through twice.
+        filler: How many may hold no entry, beyond a few for each one that does.
     """
     errors = []
     for fixed in (False, True):
         model = Model()
         try:
-            _read(model, lines, fixed)
+            _read(model, lines, fixed, filler)
         except LineError as error:
             error.line = model.line
             errors.append(error.with_traceback(None))
@@ -51,8 +70,10 @@ def parse(lines: Iterable[str]) -> Model:
     raise max(errors, key=lambda error: error.line)
 
 
-def _read(model: Model, lines: Iterable[str], fixed: bool) -> None:
+def _read(model: Model, lines: Iterable[str], fixed: bool, filler: float) -> None:
     for model.line, line in enumerate(lines, 1):
+        if model.line > filler:
+            raise TooMuchFiller
         if line[0] == "*":
             if line.upper().startswith("*SENSE:MAX"):
                 model.notes["sense"] = (
@@ -74,11 +95,8 @@ def _read(model: Model, lines: Iterable[str], fixed: bool) -> None:
         if keyword in _HEADERS and _is_header(model, keyword, words, line):
             _begin(model, keyword, words[1:])
         elif model.section in _READERS:
-            if len(words) == 1 and not model.section.startswith("OBJ"):
-                raise LineError(f"{quote(words[0])} is neither a section nor a whole entry.")
-            if fixed and not model.section.startswith("OBJ"):
-                words = _without_comment(model, fixed_fields(line))
-            _READERS[model.section](model, words)
+            _read_entry(model, words, line, fixed)
+            filler += 1 + _FILLER_PER_ENTRY
         elif model.section != "ENDATA":
             raise LineError(
                 f"expected an MPS section such as NAME or ROWS, but found {quote(line.strip())}."
@@ -94,9 +112,27 @@ def _read(model: Model, lines: Iterable[str], fixed: bool) -> None:
         model.notes.pop("sense", None)
 
 
+def _read_entry(model: Model, words: list[str], line: str, fixed: bool) -> None:
+    if model.section.startswith("OBJ"):
+        return _READERS[model.section](model, words)
+    if len(words) == 1:
+        raise LineError(f"{quote(words[0])} is neither a section nor a whole entry.")
+    try:
+        fields = _without_comment(model, fixed_fields(line)) if fixed else words
+        _READERS[model.section](model, fields)
+    except LineError:
+        if len(words) > 2 or line[0].isspace() or len(words[0]) <= 2 or _is_name(model, words[0]):
+            raise
+        raise LineError(f"the section {quote(words[0])} is not supported.") from None
+
+
+def _is_name(model: Model, word: str) -> bool:
+    return word in model.rows or word in model.columns
+
+
 def _is_indented_comment(model: Model, words: list[str]) -> bool:
     """Past the first column a `*` or `$` may start a name, and then a declared name follows."""
-    names_next = any(word in model.rows or word in model.columns for word in words[1:2])
+    names_next = any(_is_name(model, word) for word in words[1:2])
     return words[0] in ("*", "$") and not names_next
 
 
@@ -105,7 +141,7 @@ def _without_comment(model: Model, words: list[str]) -> list[str]:
     declares = model.section in ("ROWS", "LAZYCONS", "BOUNDS") and words[0].upper() not in _HEADERS
     for i in range(1 + declares, len(words)):
         word = words[i]
-        if word.startswith(("$", "*")) and word not in model.rows and word not in model.columns:
+        if word.startswith(("$", "*")) and not _is_name(model, word):
             return words[:i]
     return words
 
@@ -114,14 +150,18 @@ def _is_header(model: Model, keyword: str, words: list[str], line: str) -> bool:
     """Whether a line that starts with a keyword opens a section: names may be keywords too."""
     indented = line[0].isspace()
     if model.section == "ENDATA":
-        return not indented and keyword != "NAME" and len(words) <= 1 + (keyword == "QSECTION")
+        longest = 2 if keyword in ("QSECTION", "QCMATRIX", "SCENARIOS") else 1
+        return not indented and keyword != "NAME" and len(words) <= longest
     if keyword == "NAME":
         return not model.rows
     if len(words) == 1 or not model.rows:
         return True
+    if keyword in _UNSUPPORTED:
+        is_entry = _is_name(model, words[0]) or (len(words) > 2 and _is_name(model, words[1]))
+        return not is_entry and (len(words) == 2 or not (indented or "MARKER" in line))
     if indented:
         return keyword in ("OBJSENSE", "QSECTION") and len(words) == 2 and keyword not in model.rows
-    return keyword in (*_UNSUPPORTED, "ENDATA") or (len(words) == 2 and words[0] not in model.rows)
+    return keyword == "ENDATA" or (len(words) == 2 and words[0] not in model.rows)
 
 
 def _begin(model: Model, keyword: str, rest: list[str]) -> None:

@@ -1,17 +1,20 @@
 """`jopt.read_mps`."""
 
 import os
+import sys
 import warnings
 from pathlib import Path
 
 from jopt.io.assemble import assemble
 from jopt.io.fields import LineError
-from jopt.io.parser import parse
-from jopt.io.text import Text
+from jopt.io.parser import TooMuchFiller, parse
+from jopt.io.text import Text, over_limit
 from jopt.problems.programs.quadratic import QuadraticProgram
 
 # 256 MiB hold about ten million entries, which take under a minute and about 1 GB to read.
 MAX_BYTES = 2**28
+# Short lines without an entry could fill that size and take many minutes. Two million take seconds.
+_BYTES_PER_FILLER = 2**7
 
 
 def read_mps(path: str | os.PathLike[str], *, max_bytes: int = MAX_BYTES) -> QuadraticProgram:
@@ -43,8 +46,15 @@ def read_mps(path: str | os.PathLike[str], *, max_bytes: int = MAX_BYTES) -> Qua
     """
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must be a file's name or a Path, not a {type(path).__name__}.")
+    max_bytes = int(min(max_bytes, sys.maxsize - 1))  # 1e9 and math.inf are limits too.
+    filler = max(max_bytes, MAX_BYTES) // _BYTES_PER_FILLER
     try:
-        model = parse(Text(Path(path), max_bytes))
+        model = parse(Text(Path(path), max_bytes), filler)
+    except TooMuchFiller:
+        raise over_limit(
+            f"{path}: the file has more than the limit of {filler:,} lines that are blank, "
+            "comments or otherwise no entry"
+        ) from None
     except LineError as error:
         raise ValueError(f"{path}, line {error.line}: {error}") from None
     try:

@@ -3,10 +3,11 @@
 import codecs
 import importlib
 import io
+import re
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import BinaryIO
 
 # By the first bytes, the standard module that unpacks the file. Python can be built without the
 # last two, so they are imported on demand.
@@ -21,7 +22,12 @@ _MARKS = {
 }
 # Without a mark, wide encodings show in which bytes of the first, ASCII, characters are zero.
 _ZEROS = {"x000": "utf-32-le", "000x": "utf-32-be", "x0x0": "utf-16-le", "0x0x": "utf-16-be"}
-_CHUNK = 2**20
+_CHUNK = 2**16
+# Parallel packers cut a file into streams of 64 KiB or more, and a stream takes long to open. So a
+# file may have one for this many bytes of its limit.
+_BYTES_PER_STREAM = 2**14
+_FEWEST_STREAMS = 2**10
+_NOT_PADDING = re.compile(rb"[^\0]")
 
 
 class Text:
@@ -43,36 +49,66 @@ def write_text(path: Path, text: str) -> None:
     path.write_bytes(content)
 
 
+def over_limit(what: str) -> ValueError:
+    """The error for input past a limit that grows with `max_bytes`."""
+    return ValueError(
+        f"{what}. To read it all the same, raise max_bytes (--max-bytes at the command line)."
+    )
+
+
 def _unpack(path: Path, max_bytes: int) -> bytes:
-    def too_large(what: str) -> ValueError:
-        return ValueError(
-            f"{path}: {what} is larger than the limit of {max_bytes:,} bytes. To read it all the "
-            "same, raise max_bytes (--max-bytes at the command line)."
-        )
-
-    def read(stream: Any, what: str) -> bytes:
-        content = io.BytesIO()
-        while chunk := stream.read(_CHUNK):
-            content.write(chunk)
-            if content.tell() > max_bytes:
-                raise too_large(what)
-        return content.getvalue()
-
-    if path.stat().st_size > max_bytes:
-        raise too_large("the file")
-    with path.open("rb") as file:
-        content = read(file, "the file")
+    content = b""
+    if path.stat().st_size <= max_bytes:
+        with path.open("rb") as file:
+            content = _read(file, max_bytes)
+    if max(path.stat().st_size, len(content)) > max_bytes:
+        raise over_limit(f"{path}: the file is larger than the limit of {max_bytes:,} bytes")
     if content.startswith(b"PK\x03\x04"):
         raise ValueError(f"{path}: this is a zip archive. Extract the MPS file from it first.")
-    packer = next((name for mark, name in _PACKERS.items() if content.startswith(mark)), None)
-    if packer is None:
-        return content
+    mark = next(filter(content.startswith, _PACKERS), None)
+    return content if mark is None else _decompress(path, content, mark, max_bytes)
+
+
+def _read(file: BinaryIO, max_bytes: int) -> bytes:
+    """The content, or enough of it to pass the limit: a pipe does not tell its size."""
+    content = io.BytesIO()
+    while content.tell() <= max_bytes and (chunk := file.read(_CHUNK)):
+        content.write(chunk)
+    return content.getvalue()
+
+
+def _decompress(path: Path, packed: bytes, mark: bytes, max_bytes: int) -> bytes:
+    """Python's `gzip.open` would go through long headers and padding one byte at a time."""
+    packer = _PACKERS[mark]
     module = importlib.import_module(packer)
-    try:
-        with module.open(io.BytesIO(content)) as stream:
-            return read(stream, "the unpacked file")
-    except (EOFError, OSError, zlib.error, getattr(module, "LZMAError", OSError)) as error:
-        raise ValueError(f"{path}: the {packer} data is truncated or damaged: {error}") from None
+    begin = {
+        "gzip": lambda: zlib.decompressobj(16 + zlib.MAX_WBITS),
+        "bz2": lambda: module.BZ2Decompressor(),
+        "lzma": lambda: module.LZMADecompressor(),
+    }[packer]
+    content, position = io.BytesIO(), 0
+    most = max(max_bytes // _BYTES_PER_STREAM, _FEWEST_STREAMS)
+    for _ in range(most):
+        stream = begin()
+        while not stream.eof:
+            chunk = packed[position : position + _CHUNK]
+            position += len(chunk)
+            try:
+                if not chunk:
+                    raise EOFError("it ends in the middle of a stream")
+                content.write(stream.decompress(chunk, max_bytes + 1 - content.tell()))
+            except (EOFError, OSError, zlib.error, getattr(module, "LZMAError", OSError)) as error:
+                raise ValueError(
+                    f"{path}: the {packer} data is truncated or damaged: {error}"
+                ) from None
+            if content.tell() > max_bytes:
+                raise over_limit(
+                    f"{path}: the unpacked file is larger than the limit of {max_bytes:,} bytes"
+                )
+        following = _NOT_PADDING.search(packed, position - len(stream.unused_data))
+        if following is None or not packed.startswith(mark, position := following.start()):
+            return content.getvalue()
+    raise over_limit(f"{path}: the file has more than the limit of {most:,} {packer} streams")
 
 
 def _encoding(path: Path, content: bytes) -> str:

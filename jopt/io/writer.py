@@ -10,9 +10,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import scipy.sparse
+from scipy.sparse import csr_array
 
-from jopt.io.fields import INFINITY
-from jopt.io.names import Names, claim, names_to_write
+from jopt.core.modes import library_modes
+from jopt.io.fields import INFINITY, LineError, quote
+from jopt.io.names import Names, claim, legible, names_to_write, renamed
+from jopt.io.parser import parse
 from jopt.io.text import write_text
 from jopt.linalg.sparse import SparseMatrix
 from jopt.problems.programs.quadratic import QuadraticProgram
@@ -32,7 +35,8 @@ def write_mps(problem: QuadraticProgram, path: str | os.PathLike[str]) -> None:
     """Write a linear, quadratic or integer program as an MPS file.
 
     Numbers keep every digit, so `read_mps` returns the same problem. A problem that came from a
-    file keeps its names, its `G` rows and its ranges. `P` is written as `QUADOBJ`.
+    file keeps its names, its `G` rows and its ranges. `P` is written as `QUADOBJ`. A name that is
+    repeated, empty or would be misread is changed, with a warning.
 
     Args:
         problem: The program, with concrete data.
@@ -54,11 +58,33 @@ def write_mps(problem: QuadraticProgram, path: str | os.PathLike[str]) -> None:
         )
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(problem)):
         raise TypeError("write_mps needs concrete data: call it outside jit, vmap and grad.")
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), library_modes():
         flat = jax.device_get(problem.trace(None).flatten())
     _check_values(flat)
-    names = names_to_write(problem.names, flat.q.size, flat.b_eq.size, flat.b_ub.size)
-    write_text(Path(path), "".join(f"{line}\n" for line in _lines(flat, names)))
+    given = names_to_write(problem.names, flat.q.size, flat.b_eq.size, flat.b_ub.size)
+    names = legible(given, plain=False)
+    lines = list(_lines(flat, names))
+    if problem.names is not None and not _reads_back(lines, names):
+        names = legible(given, plain=True)
+        lines = list(_lines(flat, names))
+    if changes := renamed(given, names):
+        old, new = changes[0]
+        warnings.warn(
+            f"{len(changes)} of the names are repeated, empty or would be misread, and are "
+            f"changed in the file: {quote(str(old))} becomes {quote(new)}.",
+            stacklevel=2,
+        )
+    write_text(Path(path), "".join(f"{line}\n" for line in lines))
+
+
+def _reads_back(lines: list[str], names: Names) -> bool:
+    """Whether no name is taken for a comment, a keyword or several fields."""
+    try:
+        model = parse(lines)
+    except LineError:
+        return False
+    rows = {names.objective, *names.eq, *names.ineq}
+    return tuple(model.columns) == names.columns and rows <= model.rows.keys() and not model.notes
 
 
 def _check_values(p: QuadraticProgram) -> None:
@@ -108,7 +134,7 @@ def _lines(p: QuadraticProgram, names: Names) -> Iterator[str]:
     yield "ENDATA"
 
 
-def _rows(p: QuadraticProgram, names: Names, matrix: Any) -> Iterator[_Row]:
+def _rows(p: QuadraticProgram, names: Names, matrix: csr_array) -> Iterator[_Row]:
     """The rows, with the two sides of a range joined again wherever that loses nothing."""
     for i, name in enumerate(names.eq):
         yield _Row(name, "E", p.b_eq[i], i)
@@ -138,7 +164,9 @@ def _ranged_row(name: str, low: float, high: float, source: int) -> _Row | None:
     return None
 
 
-def _columns(names: Names, rows: list[_Row], q: Any, matrix: Any, integer: Any) -> Iterator[str]:
+def _columns(
+    names: Names, rows: list[_Row], q: np.ndarray, matrix: csr_array, integer: np.ndarray
+) -> Iterator[str]:
     by_column = matrix[[row.source for row in rows]].tocsc()
     in_marker = False
     for j, column in enumerate(names.columns):
@@ -172,7 +200,7 @@ def _bounds(column: str, lower: float, upper: float, integer: bool) -> Iterator[
             yield _line("PL", "BOUND", column)
 
 
-def _line(code: str, first: str, second: str = "", value: Any = None) -> str:
+def _line(code: str, first: str, second: str = "", value: float | None = None) -> str:
     """A line that is free format and, with names of up to eight characters, fixed format too."""
     if value is not None and math.isinf(value):
         value = math.copysign(1e30, value)  # Every reader takes this for infinite.
@@ -184,11 +212,11 @@ def _marker(word: str) -> str:
     return f"    MARKER    'MARKER'                 '{word}'"
 
 
-def _compressed(matrix: Any) -> scipy.sparse.csr_array:
+def _compressed(matrix: Any) -> csr_array:
     if isinstance(matrix, SparseMatrix):
         kept = matrix.data != 0  # BCOO pads with zeros at positions outside the matrix.
         positions = (matrix.rows[kept], matrix.columns[kept])
         matrix = scipy.sparse.coo_array((matrix.data[kept], positions), matrix.shape)
-    compressed = scipy.sparse.csr_array(matrix, dtype=np.float64)
+    compressed = csr_array(matrix, dtype=np.float64)
     compressed.eliminate_zeros()
     return compressed

@@ -5,6 +5,7 @@ import csv
 import gzip
 import lzma
 import re
+import time
 import warnings
 
 import jax
@@ -245,7 +246,7 @@ def test_what_is_left_out_or_added_up_is_reported(read):
         ("    MAX\n", "", 3, "not followed by MAX or MIN"),
         ("    MAX", "    MAX\n    MIN", 4, "both as MAX and as MIN"),
         ("OBJSENSE", "OBJNAME oven\nOBJSENSE", 2, "not a row of type N"),
-        ("'INTORG'", "'SOSORG'", 12, "neither 'INTORG' nor 'INTEND'"),
+        ("'INTORG'", "'OTHER'", 12, "neither 'INTORG' nor 'INTEND'"),
         ("'INTORG'", "'INTEND'", 12, "'INTORG' marker is missing"),
         (" UP bnd", " XX bnd", 21, "bound type 'XX'"),
         ("gâteau    6", "gateau    6", 21, "'gateau' is not declared in COLUMNS"),
@@ -285,6 +286,62 @@ def test_the_size_limit_holds_packed_and_unpacked(read):
         read(padded, max_bytes=5000)
     with pytest.raises(ValueError, match="the unpacked file is larger"):
         read(gzip.compress(padded.encode()), max_bytes=5000)
+
+
+def padded_header():
+    packed = gzip.compress(b"ROWS\n")
+    return packed[:3] + b"\x08" + packed[4:10] + b"n" * 10**8 + b"\0" + packed[10:]
+
+
+BOMBS = {
+    "blank lines": (lambda: gzip.compress(b"\n" * 10**7) * 20, "lines that are blank"),
+    "comments": (lambda: CLEAN.encode() + b"*\r\n" * 10**7, "lines that are blank"),
+    "headers": (lambda: b"ROWS\n" * 10**7, "lines that are blank"),
+    "wide text": (lambda: lzma.compress(" \n".encode("utf-16-le") * 10**6) * 20, "that are blank"),
+    "empty streams": (lambda: bz2.compress(b"") * 10**6, "16,384 bz2 streams"),
+    "zeros": (lambda: gzip.compress(b"ROWS\n") + bytes(10**8), "without ENDATA"),
+    "a long name in the header": (padded_header, "without ENDATA"),
+}
+
+
+@pytest.mark.parametrize(
+    "kind", [k if k == "blank lines" else pytest.param(k, marks=pytest.mark.slow) for k in BOMBS]
+)
+def test_padding_is_refused_in_seconds(read, kind):
+    build, cause = BOMBS[kind]
+    content, began = build(), time.process_time()
+    with pytest.raises(ValueError, match=cause):
+        read(content)
+    assert time.process_time() - began < 10
+
+
+@pytest.mark.parametrize("packer", [gzip, bz2, lzma])
+def test_a_file_of_several_streams(read, packer):
+    content = CLEAN.encode()
+    packed = packer.compress(content[:100]) + bytes(4) + packer.compress(content[100:]) + bytes(8)
+    assert read(packed, max_bytes=1e6).q.tolist() == [3.5, 12]
+
+
+@pytest.mark.parametrize(
+    ("text", "feature"),
+    [
+        (small("SCENARIOS 2", " NAME first"), "multiple scenarios (SCENARIOS)"),
+        (small("RHS", " rhs r 1", " scenarios 2"), "multiple scenarios (SCENARIOS)"),
+        (small() + "\nQCMATRIX r\n x x 1\nENDATA", "quadratic constraints"),
+        (small("INDEP DISCRETE"), "stochastic programs"),
+        (small("BOUNDS", "NOVELTY 2"), "the section 'NOVELTY'"),
+        (small(" set 'MARKER' 'SOSORG'"), "special ordered sets"),
+        (small(" S2 set 'MARKER' 'SOSORG'"), "special ordered sets"),
+    ],
+)
+def test_what_is_not_supported_is_named(read, text, feature):
+    with pytest.raises(ValueError, match=rf"{re.escape(feature)}.* not supported"):
+        read(text)
+
+
+def test_a_name_may_be_that_of_an_unsupported_section(read):
+    problem = read(small("RHS", "TIME 2", rows=" G r\n L TIME", columns="BLOCKS c 1 TIME 1"))
+    assert (problem.names.columns, problem.b_ub.tolist()) == (("BLOCKS",), [0, 2])
 
 
 def test_what_is_no_mps_file(read, tmp_path):

@@ -111,8 +111,57 @@ def test_names_that_no_longer_fit_are_replaced(round_trip, ranged):
 
 def test_spaces_give_way_to_a_long_name(round_trip, ranged):
     names = dataclasses.replace(ranged.names, objective="a_long_objective")
-    back = round_trip(ranged.replace(names=names))
+    with pytest.warns(UserWarning, match="'my x' becomes 'my_x'"):
+        back = round_trip(ranged.replace(names=names))
     assert (back.names.columns, back.names.ineq[0]) == (("my_x",), "at_least")
+
+
+AWKWARD = [
+    "",
+    " ",
+    "a",
+    "a",
+    "a\tb",
+    "a\nb",
+    " a",
+    "a ",
+    "a  b",
+    "a b",
+    "a c 1",
+    "c",
+    "1",
+    "$",
+    "*",
+]
+AWKWARD += ["$a", "*a", "a $b", "'MARKER'", "MARKER", "'INTORG'", "RHS", "BOUND", "ENDATA", "TIME"]
+AWKWARD += ["é", "a\u00a0b", "\ud800", "a\x1a", "long name with spaces", "x" * 70_000]
+
+
+def test_no_names_make_a_file_read_as_another_model(round_trip):
+    rng = np.random.default_rng(0)
+    rows = [[1.0, 2, 0], [-1, -2, 0], [-1, -2, 0]]
+    bounds = jopt.Bounds(np.array([-INF, 0, 1]), np.array([INF, 3, 1]))
+    problem = jopt.QuadraticProgram(np.ones((3, 3)), [1, 0, 2], rows, [4, 1, 0.5], [[0, 1, 1]], [2])
+    plain = round_trip(problem.replace(bounds=bounds, integrality=[False, True, False]))
+    for _ in range(200):
+        pool = [AWKWARD[i] for i in rng.integers(len(AWKWARD), size=3)] + ["p", "q"]
+        title, objective, *rest = (pool[i] for i in rng.integers(5, size=9))
+        parts = tuple(rest[:3]), tuple(rest[3:4]), tuple(rest[4:]), (False, True, True)
+        names = type(plain.names)(title, objective, *parts)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            back = round_trip(plain.replace(names=names))
+        assert_same(back.replace(names=None), plain.replace(names=None))
+        kept = (back.names.columns, back.names.eq, back.names.ineq) == parts[:3]
+        assert kept or "changed in the file" in str(caught[0].message)
+
+
+@pytest.mark.parametrize("columns", [("a", "a"), ("", "b"), ("a\tb", "c")])
+def test_repeated_empty_and_tabbed_names_are_changed_with_a_warning(round_trip, columns):
+    plain = round_trip(jopt.QuadraticProgram(None, [1.0, 2.0]))
+    with pytest.warns(UserWarning, match="1 of the names"):
+        back = round_trip(plain.replace(names=dataclasses.replace(plain.names, columns=columns)))
+    assert back.q.tolist() == [1, 2]
 
 
 def test_what_a_file_cannot_hold_is_refused(tmp_path):
