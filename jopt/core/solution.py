@@ -3,6 +3,8 @@
 from typing import TYPE_CHECKING, Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
 from jopt.core import summary
 from jopt.core.record import PyTree, Record
@@ -100,7 +102,7 @@ class Solution(Record):
                 "Solution.message needs concrete values. Return the Solution from the transformed "
                 "function and read it there; inside, use `status` or `success`."
             )
-        return summary.message(self.status, self.optimality, self.tol, self.steps)
+        return summary.message(*report(self))
 
     if not TYPE_CHECKING:  # A type checker should go on flagging unknown attributes.
 
@@ -114,6 +116,24 @@ class Solution(Record):
         if not summary.is_concrete(self.status):
             return f"Solution(x={self.x!r}, value={self.value!r}, status={self.status!r}, ...)"
         return summary.table(self.message, x=self.x, value=self.value)
+
+
+def report(solution: Solution) -> summary.Report:
+    """What a solution's message needs, inside a transformation too."""
+
+    def finite(tree: PyTree) -> Any:
+        verdict = np.True_
+        for leaf in jax.tree.leaves(tree):
+            library = np if summary.is_concrete(leaf) else jnp
+            own_axes = tuple(range(np.ndim(solution.status), np.ndim(leaf)))
+            verdict = verdict & library.isfinite(leaf).all(axis=own_axes)
+        return verdict
+
+    is_program = solution.certificate is not None
+    finite_value = np.False_ if is_program else finite((solution.x, solution.value))
+    nan_gradient = ~finite(getattr(solution.state, "gradient", None))
+    facts = solution.status, solution.optimality, solution.tol, solution.steps
+    return summary.Report(*facts, finite_value, nan_gradient)
 
 
 class SolveError(RuntimeError):

@@ -1,11 +1,13 @@
 """A solve's outcome in words."""
 
 import textwrap
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
+from jopt.core.record import PyTree
 from jopt.core.status import Status
 
 _ADVICE = {
@@ -35,20 +37,42 @@ _ADVICE = {
         "The function must be continuous in the bracket and change sign between its ends."
     ),
 }
+_CAUSES = (
+    "The usual causes are a norm or a root at zero, and a jnp.where whose unused side is NaN. "
+    "Write a squared norm as jnp.sum(x**2), add a small constant under a root, or start "
+    "elsewhere; and give the unused side a safe input with a second jnp.where."
+)
 
 
-def is_concrete(array: Any) -> bool:
+class Report(NamedTuple):
+    """What a message is made from: one entry for each instance of a batch.
+
+    Attributes:
+        finite_value: Whether the problem has a user's function, whose value is finite.
+        nan_gradient: Whether the solver holds a gradient that is NaN or infinite.
+    """
+
+    status: ArrayLike
+    optimality: ArrayLike
+    tol: ArrayLike
+    steps: ArrayLike
+    finite_value: ArrayLike = False
+    nan_gradient: ArrayLike = False
+
+
+def is_concrete(array: object) -> bool:
     """Whether the array's values can be read now."""
     return isinstance(array, jax.Array | np.ndarray | np.generic) and not isinstance(
         array, jax.core.Tracer
     )
 
 
-def message(status: Any, optimality: Any, tol: Any, steps: Any) -> str:
-    """Describe one solve, or count a batch's statuses and describe its first failure."""
-    status, optimality, tol, steps = np.broadcast_arrays(status, optimality, tol, steps)
+def message(*report: ArrayLike) -> str:
+    """Describe one solve's `Report`, or count a batch's statuses and describe its first failure."""
+    columns = np.broadcast_arrays(*Report(*report))
+    status, optimality, _, steps, *_ = columns
     if status.ndim == 0:
-        return _describe(Status(int(status)), optimality, tol, int(steps))
+        return _describe(Status(int(status)), *columns[1:])
     if status.size == 0:
         return "An empty batch."
     codes, counts = np.unique(status, return_counts=True)
@@ -58,11 +82,11 @@ def message(status: Any, optimality: Any, tol: Any, steps: Any) -> str:
     if len(failures) == 0:
         return f"{text} Largest optimality {optimality.max():.2g}."
     at = tuple(failures[0])
-    first = message(status[at], optimality[at], tol[at], steps[at])
+    first = message(*(column[at] for column in columns))
     return f"{text} First failure, at {failures[0].tolist()}: {first}"
 
 
-def table(headline: str, **fields: Any) -> str:
+def table(headline: str, **fields: PyTree) -> str:
     """Lay out a solution's message and its main fields."""
     lines = textwrap.wrap(headline, 96, initial_indent="  ", subsequent_indent="  ")
     with np.printoptions(threshold=12, edgeitems=2, precision=8):
@@ -75,17 +99,25 @@ def table(headline: str, **fields: Any) -> str:
 class _Printed:
     """An array that shows as its bare numbers inside a container."""
 
-    def __init__(self, array: Any) -> None:
+    def __init__(self, array: object) -> None:
         self.array = array
 
     def __repr__(self) -> str:
         return str(np.asarray(self.array) if is_concrete(self.array) else self.array)
 
 
-def _describe(status: Status, optimality: np.ndarray, tol: np.ndarray, steps: int) -> str:
+def _describe(status: Status, *report: np.ndarray) -> str:
+    optimality, tol, steps, finite_value, nan_gradient = report
     head = f"{status.name} after {steps} step{'' if steps == 1 else 's'}"
     if status == Status.SUCCESS:
         return f"{head}: optimality {optimality:.2g} <= tol {tol:.2g}."
+    if status == Status.NONFINITE and finite_value and nan_gradient:
+        return f"{head}. The value is finite, and only the gradient is NaN or infinite. {_CAUSES}"
+    if status == Status.NONFINITE and finite_value:
+        return (
+            f"{head}. The value is finite, so a gradient, a constraint or an option is NaN or "
+            f"infinite. Check the data, and then the derivatives. {_CAUSES}"
+        )
     if status not in (Status.MAX_STEPS, Status.STALLED):
         return f"{head}. {_ADVICE[status]}"
     head = f"{head}: optimality {optimality:.2g} > tol {tol:.2g}."

@@ -4,9 +4,9 @@ import functools
 import sys
 import threading
 import time
-from typing import Any
 
 import numpy as np
+from jax import Array
 
 from jopt.core import summary
 from jopt.core.solution import Solution
@@ -40,10 +40,10 @@ class _Line:
     def __init__(self, name: str) -> None:
         self._name = name
         self._lock = threading.Lock()
-        self._display: Any = None
+        self._display: _PlainDisplay | None = None
         self._drawn = 0.0
 
-    def show(self, *report: Any) -> None:
+    def show(self, *report: Array) -> None:
         if self._display is not None and time.monotonic() - self._drawn < _INTERVAL_SECONDS:
             return
         running, steps, value, optimality = map(np.asarray, report)
@@ -55,7 +55,7 @@ class _Line:
             text = f"step {steps.max()}, {done}, worst optimality {worst:.2g}"
         self._draw(text, last=False)
 
-    def close(self, *outcome: Any) -> None:
+    def close(self, *outcome: Array) -> None:
         self._draw(summary.message(*outcome).partition(". ")[0], last=True)
 
     def _draw(self, text: str, last: bool) -> None:
@@ -69,7 +69,7 @@ class _Line:
                 self._display = None
 
 
-def _open_display() -> Any:
+def _open_display() -> "_PlainDisplay":
     try:
         from tqdm.auto import tqdm
     except ImportError:

@@ -4,14 +4,14 @@ import numpy as np
 from jax import Array, lax
 
 from jopt.core import summary
-from jopt.core.solution import Solution, SolveError
+from jopt.core.solution import Solution, SolveError, report
 from jopt.core.status import Status
 from jopt.driver.host import call_with_batch
 
 
 def raise_on_failure(solution: Solution) -> None:
     """Raise `SolveError` now if the status is known, and otherwise when the program runs."""
-    facts = lax.stop_gradient((solution.status, solution.optimality, solution.tol, solution.steps))
+    facts = lax.stop_gradient(report(solution))
     if all(map(summary.is_concrete, facts)):
         _check(*facts)
     else:
@@ -25,6 +25,6 @@ def raise_on_nan(solution: Solution) -> None:
         raise FloatingPointError(solution.message)
 
 
-def _check(status: Array, optimality: Array, tol: Array, steps: Array) -> None:
-    if np.any(np.asarray(status) != Status.SUCCESS):
-        raise SolveError(summary.message(status, optimality, tol, steps))
+def _check(*facts: Array) -> None:
+    if np.any(np.asarray(facts[0]) != Status.SUCCESS):
+        raise SolveError(summary.message(*facts))
