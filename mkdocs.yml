@@ -16,6 +16,7 @@ nav:
       - nonsmooth.md
       - fitting.md
       - roots.md
+      - scalar.md
       - programs.md
       - sparse-and-box.md
       - program-forms.md

@@ -7,14 +7,18 @@ from jax import Array
 from jopt.core.record import static
 from jopt.problems.equations.scalar import ScalarMinimization
 from jopt.solvers.scalar.base import ScalarSolver
-from jopt.solvers.scalar.valley import GOLDEN, Valley
+from jopt.solvers.scalar.minimum_bracket import MinimumBracket
+
+# As many steps shrink the bracket as much as `Bisection`'s do before it turns to logarithms.
+_PLAIN_STEPS = 23
 
 
-class GoldenSection(ScalarSolver):
+class GoldenSection(ScalarSolver[ScalarMinimization, MinimumBracket]):
     """Try the golden section of the interval's longer side, and drop what lies beyond the higher.
 
     Each step shrinks the interval to 0.618 of its width, smooth function or not; that width is
-    its `optimality`. Kiefer, "Sequential minimax search for a maximum", 1953.
+    its `optimality`. An answer many decades below the width is first located by the same search on
+    its exponent. Kiefer, "Sequential minimax search for a maximum", 1953.
 
     Attributes:
         use_slopes: Whether the derivative ranks points whose values differ only by rounding.
@@ -30,8 +34,9 @@ class GoldenSection(ScalarSolver):
 
     use_slopes: bool = static(default=True)
 
-    def init(self, problem: ScalarMinimization, x0: Array) -> Valley:
-        return Valley.start(problem, x0, self.use_slopes)
+    def init(self, problem: ScalarMinimization, x0: Array) -> MinimumBracket:
+        return MinimumBracket.start(problem, x0, self.use_slopes)
 
-    def update(self, problem: ScalarMinimization, state: Valley) -> Valley:
-        return state.narrow(problem, state.best.point + GOLDEN * state.longer_side)[0]
+    def update(self, problem: ScalarMinimization, state: MinimumBracket) -> MinimumBracket:
+        logarithmic = state.spans_decades & (state.steps >= _PLAIN_STEPS)
+        return state.narrow(problem, state.golden_section(problem, logarithmic))[0]
