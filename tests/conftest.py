@@ -55,3 +55,14 @@ def pytest_collection_modifyitems(items):
         case = getattr(item, "callspec", None) and item.callspec.params.get("case")
         in_table = case and item.path.parent.name == "contract"
         item.add_marker(pytest.mark.xdist_group(case.name if in_table else item.path.stem))
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_sessionfinish():
+    """Collect once now, so that pytest's five collections at exit have nothing to walk.
+
+    pytest-xdist interrupts a worker that takes five seconds to exit, and a `KeyboardInterrupt` in
+    the middle of a collection is an unraisable exception.
+    """
+    gc.collect()
+    gc.freeze()
