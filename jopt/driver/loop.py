@@ -144,9 +144,9 @@ def review(task: Task, carry: Carry) -> tuple[Carry, Finding | None]:
     error = max_norm(accuracy.relative_error(finding.x, correction))
     allowed = jnp.sqrt(jnp.maximum(tol, accuracy.default_tol(tol.dtype)))
     target = jnp.minimum(tol, state.optimality * allowed / jnp.maximum(error, allowed) / 4)
-    again = Carry(state, carry.history, target, carry.rounds - 1)
-    last = carry._replace(rounds=jnp.full_like(carry.rounds, -1))
-    return select(wanted & running(task, again), again, last), finding
+    again = carry._replace(state=state, target=target)
+    rounds = jnp.where(wanted & running(task, again), carry.rounds - 1, -1)
+    return again._replace(rounds=rounds), finding
 
 
 def conclude(task: Task, carry: Carry, finding: Finding | None) -> Solution:

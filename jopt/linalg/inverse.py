@@ -63,6 +63,9 @@ def invert(
         least_norm: Whether to give the Moore-Penrose inverse, which depends on the units. If not,
             it is that of the equilibrated matrix.
     """
+    if len(matrix) == 1:
+        rows, entry = reciprocal(jnp.sqrt(jnp.abs(matrix[0])), 1), matrix[0, 0]
+        return Inverse(divide(1, matrix), rows, rows, entry != 0, jnp.asarray(False), entry < 0)
     if semidefinite:
         rows = columns = reciprocal(jnp.sqrt(jnp.abs(diagonal(matrix))), 1)
         factor = cholesky(rows[:, None] * matrix * columns).inverse_factor

@@ -12,9 +12,9 @@ from jopt.core.status import Status
 from jopt.linalg import scaling
 from jopt.linalg.arithmetic import divide, eps, finite_part, irregular, max_norm
 from jopt.linalg.cg import Product, cg
-from jopt.linalg.inverse import diagonal, invert, matrix_of
+from jopt.linalg.inverse import Inverse, diagonal, invert, matrix_of
 from jopt.linalg.minimal_residual import minimal_residual
-from jopt.problems.accuracy import Correction, default_tol, relative_error, resolution
+from jopt.problems.accuracy import Correction, default_tol, resolution
 
 Linearization: TypeAlias = Callable[[Array], Product]
 """From a point to the product with the Jacobian there."""
@@ -28,6 +28,8 @@ _ULPS = 16
 _FORCING, _SWEEPS, _SMALL, _SHARE, _LEAST_STEPS = 1e-4, 2, 256, 4, 10
 # Multiples of the step at which rounding noise is looked for, each 4 times the last.
 _FIRST_RUNG, _RUNGS = 1 / 64, 16
+# Points from which the step of an ill-conditioned system is taken again.
+_NEIGHBOURS = 2
 
 
 class _Model(NamedTuple):
@@ -38,6 +40,7 @@ class _Model(NamedTuple):
         rows: Factors that equilibrate the Jacobian, with the inverses of `weights`.
         coupled: Which unknowns share an equation with another.
         unexplained: The equations in which the step leaves more than rounding.
+        inverse: That of the Jacobian, if it was formed.
     """
 
     step: Array
@@ -46,6 +49,7 @@ class _Model(NamedTuple):
     coupled: Array
     unexplained: Array
     concave: Array
+    inverse: Inverse | None = None
 
 
 def newton_correction(
@@ -89,23 +93,27 @@ def newton_correction(
         return lambda vector: within(finite_part(product(within(vector))))
 
     residual = within(finite_part(residual))
+    product = free_linearize(x)
     if x.size <= dense_limit:
-        model = _by_matrix(free_function, free_linearize, x, residual, semidefinite, free)
+        model = _by_matrix(product, free_linearize, x, residual, semidefinite, free)
     else:
         sizes = within(units * jnp.maximum(max_norm(x / units), resolution(x)) * jnp.ones_like(x))
-        model = _by_products(free_linearize(x), x, residual, semidefinite, sizes, steps)
+        model = _by_products(product, x, residual, semidefinite, sizes, steps)
     model = model._replace(step=within(model.step))
-    found = _correction(model, x, residual, within(x), jnp.zeros_like(x))
 
-    def look_closer(_: Correction) -> Correction:
-        step, noise = _probe(free_function, free_linearize(x), x, residual, model)
-        if semidefinite:
-            slight = jnp.abs(residual * x) <= 4 * eps(x) * jnp.abs(value)
-            step = jnp.where((model.weights == 0) & slight & (x != 0), 0, step)
-        return _correction(model._replace(step=within(step)), x, residual, within(x), noise)
-
-    near_zero = (relative_error(x, found) > resolution(x)) & (4 * jnp.abs(found.step) > jnp.abs(x))
-    return control.when(jnp.any(near_zero | model.unexplained), look_closer, found)
+    doubtful = jnp.any(model.unexplained | (4 * jnp.abs(model.step) > jnp.abs(x)))
+    if model.inverse is not None:
+        doubtful |= ~model.inverse.regular
+    step, noise = control.when(
+        doubtful,
+        lambda _: _probe(free_function, product, x, residual, model),
+        (model.step, jnp.zeros_like(x)),
+    )
+    if semidefinite:
+        slight = jnp.abs(residual * x) <= 4 * eps(x) * jnp.abs(value)
+        step = jnp.where((model.weights == 0) & slight & (x != 0), 0, step)
+    negligible = _negligible(model, within(x), residual, noise)
+    return Correction(within(step), negligible, model.weights, model.concave)
 
 
 def products_near(linearize: Linearization, x: Array) -> Callable[[Array], Product]:
@@ -122,7 +130,7 @@ def products_near(linearize: Linearization, x: Array) -> Callable[[Array], Produ
 
 
 def _by_matrix(
-    function: Callable[[Array], Array],
+    product: Product,
     linearize: Linearization,
     x: Array,
     residual: Array,
@@ -130,31 +138,18 @@ def _by_matrix(
     free: Array | None,
 ) -> _Model:
     identity = jnp.eye(x.size, dtype=bool)
-    matrix = matrix_of(linearize(x), x, semidefinite)
+    matrix = matrix_of(product, x, semidefinite)
     padded = matrix if free is None else jnp.where(identity & ~free, 1, matrix)
     inverse = invert(padded, semidefinite, x, products_near(linearize, x))
     acts = diagonal(matrix) != 0 if semidefinite else jnp.any(matrix != 0, axis=0)
     weights = jnp.where(acts, 1 / inverse.columns, 0)
     shared = (matrix != 0) & (jnp.sum(matrix != 0, axis=1) > 1)[:, None]
     step = -jnp.sum(inverse.matrix * residual, axis=1)
-
-    def check(found: tuple[Array, Array]) -> tuple[Array, Array]:
-        # The solver may have stopped where rounding happens to cancel the residual of an
-        # ill-conditioned system. From points close by, Newton's method must lead here too.
-        def sample(i: Array, longest: Array) -> Array:
-            near = x + eps(x) ** 0.5 / 16 * irregular(x, i) * x
-            change = finite_part(function(near)) - matrix @ (near - x)
-            other = -inverse.matrix @ change
-            return jnp.where(jnp.abs(other) > jnp.abs(longest), other, longest)
-
-        left = jnp.abs(inverse.rows * (residual + matrix @ step))
-        rounding = eps(x) ** (3 / 4) * jnp.maximum(max_norm(weights * x), max_norm(weights * step))
-        reached = jnp.any(matrix != 0, axis=1)
-        return control.fori_loop(0, 2, sample, step), left > jnp.where(reached, rounding, 0)
-
-    step, unexplained = control.when(~inverse.regular, check, (step, jnp.zeros(x.shape, bool)))
+    left = jnp.abs(inverse.rows * (residual + jnp.sum(matrix * step, axis=1)))
+    rounding = eps(x) ** (3 / 4) * max_norm(weights * jnp.maximum(jnp.abs(x), jnp.abs(step)))
+    unexplained = ~inverse.regular & (left > jnp.where(jnp.any(matrix != 0, axis=1), rounding, 0))
     coupled = jnp.any(shared, axis=0)
-    return _Model(step, inverse.rows, weights, coupled, unexplained, inverse.indefinite)
+    return _Model(step, inverse.rows, weights, coupled, unexplained, inverse.indefinite, inverse)
 
 
 def _by_products(
@@ -187,15 +182,13 @@ def _by_products(
     return _Model(columns * step, rows, weights, coupled, (rows == 0) & (residual != 0), concave)
 
 
-def _correction(
-    model: _Model, x: Array, residual: Array, free_x: Array, noise: Array
-) -> Correction:
+def _negligible(model: _Model, x: Array, residual: Array, noise: Array) -> Array:
     """Measure each unknown also beside the largest that it is coupled to, in equilibrated units.
 
     A solver gets those digits, and no more of an entry that is far smaller. It gets fewer where
     the system magnifies the rounding of the residual.
     """
-    largest = max_norm(model.weights * free_x)
+    largest = max_norm(model.weights * x)
     # Constants inside the function, such as data, may be larger than any term that holds `x`.
     hidden = max_norm(model.rows * noise) / eps(x)
     hidden = jnp.where(hidden > 4 * _ULPS * largest, hidden, 0)
@@ -204,38 +197,44 @@ def _correction(
     )
     share = jnp.clip(_ULPS * eps(x) * gain, default_tol(x.dtype), resolution(x))
     size = jnp.maximum(jnp.where(model.coupled, largest, 0), jnp.where(noise > 0, hidden, 0))
-    negligible = finite_part(share * divide(size, model.weights))
-    return Correction(model.step, negligible, model.weights, model.concave)
+    return finite_part(share * divide(size, model.weights))
 
 
 def _probe(
     function: Callable[[Array], Array], product: Product, x: Array, residual: Array, model: _Model
 ) -> tuple[Array, Array]:
-    """The step where the Jacobian explains nothing, and each equation's rounding noise.
+    """The step and each equation's rounding noise, from the function's values close by.
 
-    A smooth function is linear over short moves and not over long ones. With noise it is the other
-    way round, so the noise is the worst miss before the function turns linear.
+    - An equation that the step cannot mend may still change sign close by, as at a cusp.
+    - The solver may have stopped where rounding happens to cancel the residual of an
+      ill-conditioned system. From other points, Newton's method must lead here too.
+    - A smooth function is linear over short moves and not over long ones. With noise it is the
+      other way round, so the noise is the worst miss before the function turns linear.
     """
     step = finite_part(model.step)
-    slope = product(step)
-    # An equation that the step cannot mend may still change sign close by, as at a cusp.
     across = jnp.where(model.unexplained, -jnp.sign(residual) * resolution(x) / 2 * jnp.abs(x), 0)
 
-    def climb(rung: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        crosses, worst, streak = carry
-        multiple = _FIRST_RUNG * 4 ** jnp.asarray(rung, x.dtype)
-        found = function(x + jnp.where(rung < 0, across, multiple * step))
-        miss = jnp.abs(found - residual - multiple * slope)
-        linear = miss <= multiple * jnp.abs(slope) / 8
-        climbing = (rung >= 0) & (streak < 2)
+    def visit(rung: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        longest, worst, streak = carry
+        aside = eps(x) ** 0.5 / 16 * irregular(x, jnp.abs(rung)) * x
+        move = jnp.where(rung < 0, aside, _FIRST_RUNG * 4 ** jnp.asarray(rung, x.dtype) * step)
+        near = x + jnp.where(rung < -_NEIGHBOURS, across, move)
+        found, change = function(near), product(jnp.where(rung < 0, near - x, move))
+        if model.inverse is not None:
+            other = -jnp.sum(model.inverse.matrix * finite_part(found - change), axis=1)
+            longer = (rung < 0) & ~model.unexplained & (jnp.abs(other) > jnp.abs(longest))
+            longest = jnp.where(longer & (rung >= -_NEIGHBOURS), other, longest)
+        crosses = model.unexplained & (jnp.sign(found) == -jnp.sign(residual))
+        miss = jnp.abs(found - residual - change)
+        linear, climbing = miss <= jnp.abs(change) / 8, (rung >= 0) & (streak < 2)
         return (
-            jnp.where(rung < 0, jnp.sign(found) == -jnp.sign(residual), crosses),
+            jnp.where(crosses & (rung < -_NEIGHBOURS), across, longest),
             jnp.where(climbing & ~linear, jnp.maximum(worst, miss), worst),
             jnp.where(climbing, jnp.where(linear, streak + 1, 0), streak),
         )
 
-    first: tuple[Array, ...] = model.unexplained, jnp.zeros_like(x), jnp.zeros(x.shape, jnp.int32)
-    crosses, worst, streak = control.fori_loop(-1, _RUNGS, climb, first)
-    lost = jnp.where(residual > 0, -jnp.inf, jnp.inf).astype(x.dtype)
-    step = jnp.where(model.unexplained, jnp.where(crosses, across, lost), model.step)
-    return step, jnp.where(streak >= 2, finite_part(worst), 0)
+    unknown = jnp.where(residual > 0, -jnp.inf, jnp.inf).astype(x.dtype)
+    longest, zero = jnp.where(model.unexplained, unknown, model.step), jnp.zeros_like(x)
+    first: tuple[Array, ...] = longest, zero, zero
+    longest, worst, streak = control.fori_loop(-1 - _NEIGHBOURS, _RUNGS, visit, first)
+    return longest, jnp.where(streak >= 2, finite_part(worst), 0)

@@ -22,6 +22,8 @@ def at_start(problem: Minimization, x: Array, gradient: Array) -> Array:
     """The units for a first point. The curvature is measured only if the point hints at a need."""
     problem, x, gradient = lax.stop_gradient((problem, x, finite_part(gradient)))
     size, slope, largest = jnp.abs(x), jnp.abs(gradient), max_norm(x)
+    if x.size == 1 or not problem.takes_metric:
+        return _rounded(jnp.full_like(x, _common(largest)))
     uneven = jnp.any(x == 0) | (spread(size) > SPREAD) | (largest < 1 / SPREAD)
     # At the origin only the gradient can tell, and its entries vary more by chance.
     doubtful = jnp.where(largest > 0, uneven, spread(slope) > eps(x) ** -0.25)
@@ -33,12 +35,12 @@ def at_start(problem: Minimization, x: Array, gradient: Array) -> Array:
         units = _from_weights(x, gradient, weights, ones)
         # A start that is not zero shows the range in which its unit lies.
         units = jnp.where(x == 0, units, jnp.clip(units, size, largest))
-        if x.size > _FEW:
-            return _settle(problem, units, SPREAD**2)
-        # Where the curvature happens to vanish, a step must still not leap past the unknown's size.
-        steep = jnp.maximum(weights, divide(jnp.sqrt(slope), jnp.sqrt(size)))
-        cautious = _from_weights(x, gradient, steep, ones)
-        return _settle(problem, jnp.where(spread(units) > SPREAD, cautious, units), SPREAD)
+        uneven = spread(units) > (SPREAD**2 if x.size > _FEW else SPREAD)
+        if x.size <= _FEW:
+            # Where the curvature happens to vanish, a step must not leap past the unknown's size.
+            reach = max_norm(weights * x) * divide(jnp.sqrt(size), jnp.sqrt(slope), jnp.inf)
+            units = jnp.where(reach > 0, jnp.minimum(units, jnp.maximum(reach, size)), units)
+        return _rounded(jnp.where(uneven, units, _common(max_norm(units))))
 
     return control.when(doubtful, measure, jnp.ones_like(x))
 
@@ -69,11 +71,9 @@ def _from_weights(x: Array, gradient: Array, weights: Array, otherwise: Array) -
     return jnp.where(jnp.isfinite(units) & (units > 0), units, otherwise)
 
 
-def _settle(problem: Minimization, units: Array, tolerated: float) -> Array:
-    """One unit for all if they are alike, and that 1 unless it is far smaller."""
-    largest = max_norm(units)
-    common = jnp.where(largest < 1 / SPREAD, largest, 1)
-    return _rounded(jnp.where((spread(units) > tolerated) & problem.takes_metric, units, common))
+def _common(largest: Array) -> Array:
+    """The one unit for unknowns that are alike: 1, unless they are far smaller."""
+    return jnp.where((largest > 0) & (largest < 1 / SPREAD), largest, 1)
 
 
 def _rounded(units: Array) -> Array:
