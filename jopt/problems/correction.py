@@ -26,8 +26,8 @@ _ULPS = 16
 # A Krylov method leaves this share of the residual. It takes at most these steps for each unknown
 # of a small system, and in a large one a share of the solver's own.
 _FORCING, _SWEEPS, _SMALL, _SHARE, _LEAST_STEPS = 1e-4, 2, 256, 4, 10
-# Multiples of the step at which rounding noise is looked for, each 4 times the last.
-_FIRST_RUNG, _RUNGS = 1 / 64, 16
+# Multiples of the step at which rounding noise is looked for: 1, 4, 16 and so on.
+_RUNGS = 12
 # Points from which the step of an ill-conditioned system is taken again.
 _NEIGHBOURS = 2
 
@@ -208,33 +208,38 @@ def _probe(
     - An equation that the step cannot mend may still change sign close by, as at a cusp.
     - The solver may have stopped where rounding happens to cancel the residual of an
       ill-conditioned system. From other points, Newton's method must lead here too.
-    - A smooth function is linear over short moves and not over long ones. With noise it is the
-      other way round, so the noise is the worst miss before the function turns linear.
+    - Between its kinks, a function is linear over short moves and not over long ones. With noise it
+      is the other way round, so the noise is the worst miss before the function turns linear.
     """
-    step = finite_part(model.step)
+    step, zero = finite_part(model.step), jnp.zeros_like(x)
     across = jnp.where(model.unexplained, -jnp.sign(residual) * resolution(x) / 2 * jnp.abs(x), 0)
+    # The probes in order: across, the neighbours, two short moves, and the rungs.
+    short = 1 + _NEIGHBOURS
+    multiples = (
+        [0] * short + [4 * eps(x) ** 0.5 * k for k in (1, 2)] + [4**k for k in range(_RUNGS)]
+    )
 
-    def visit(rung: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        longest, worst, streak = carry
-        aside = eps(x) ** 0.5 / 16 * irregular(x, jnp.abs(rung)) * x
-        move = jnp.where(rung < 0, aside, _FIRST_RUNG * 4 ** jnp.asarray(rung, x.dtype) * step)
-        near = x + jnp.where(rung < -_NEIGHBOURS, across, move)
-        found, change = function(near), product(jnp.where(rung < 0, near - x, move))
+    def visit(i: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        longest, last, worst, streak = carry
+        aside = jnp.where(i == 0, across, eps(x) ** 0.5 / 16 * irregular(x, i) * x)
+        move = jnp.where(i < short, (x + aside) - x, jnp.asarray(multiples, x.dtype)[i] * step)
+        found, change = function(x + move), product(move)
         if model.inverse is not None:
             other = -jnp.sum(model.inverse.matrix * finite_part(found - change), axis=1)
-            longer = (rung < 0) & ~model.unexplained & (jnp.abs(other) > jnp.abs(longest))
-            longest = jnp.where(longer & (rung >= -_NEIGHBOURS), other, longest)
-        crosses = model.unexplained & (jnp.sign(found) == -jnp.sign(residual))
-        miss = jnp.abs(found - residual - change)
-        linear, climbing = miss <= jnp.abs(change) / 8, (rung >= 0) & (streak < 2)
+            longer = (i > 0) & (i < short) & (jnp.abs(other) > jnp.abs(longest))
+            longest = jnp.where(longer, other, longest)
+        crosses = (i == 0) & model.unexplained & (jnp.sign(found) == -jnp.sign(residual))
+        miss = found - residual - change
+        smooth = (i == short + 1) & (jnp.abs(miss - last) <= jnp.abs(change) / 8)
+        linear, climbing = jnp.abs(miss) <= jnp.abs(change) / 8, (i > short + 1) & (streak < 2)
         return (
-            jnp.where(crosses & (rung < -_NEIGHBOURS), across, longest),
-            jnp.where(climbing & ~linear, jnp.maximum(worst, miss), worst),
-            jnp.where(climbing, jnp.where(linear, streak + 1, 0), streak),
+            jnp.where(crosses, across, longest),
+            miss,
+            jnp.where(climbing & ~linear, jnp.maximum(worst, jnp.abs(miss)), worst),
+            jnp.where(smooth, 2, jnp.where(climbing, jnp.where(linear, streak + 1, 0), streak)),
         )
 
     unknown = jnp.where(residual > 0, -jnp.inf, jnp.inf).astype(x.dtype)
-    longest, zero = jnp.where(model.unexplained, unknown, model.step), jnp.zeros_like(x)
-    first: tuple[Array, ...] = longest, zero, zero
-    longest, worst, streak = control.fori_loop(-1 - _NEIGHBOURS, _RUNGS, visit, first)
+    first: tuple[Array, ...] = jnp.where(model.unexplained, unknown, model.step), zero, zero, zero
+    longest, _, worst, streak = control.fori_loop(0, len(multiples), visit, first)
     return longest, jnp.where(streak >= 2, finite_part(worst), 0)

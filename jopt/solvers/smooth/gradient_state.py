@@ -146,8 +146,9 @@ class ScaledState(GradientState):
 
 
 def inherited_units(earlier: State, x: Array) -> Array:
-    """The units of an earlier run, or ones."""
-    return earlier.units if isinstance(earlier, ScaledState) else jnp.ones_like(x)
+    """The units of an earlier run, or ones. Its state may be a placeholder of zeros."""
+    units = earlier.units if isinstance(earlier, ScaledState) else jnp.ones_like(x)
+    return jnp.where(units > 0, units, 1).astype(x.dtype)
 
 
 def runs_away(x: Array, value: Array, last_value: Array) -> Array:
