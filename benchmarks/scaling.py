@@ -4,6 +4,8 @@ Run `python benchmarks/scaling.py [PART ...]`.
 """
 
 import argparse
+import functools
+import itertools
 import statistics
 
 import harness
@@ -75,17 +77,24 @@ def stragglers():
 
 
 def overhead():
-    """A repeated small call without an outer `jit`, beside the compiled call."""
-
-    def fun(x, centre):
-        return jnp.sum((x - centre) ** 2)
-
-    def solve(x0, centre):
-        return jopt.minimize(fun, x0, centre)
-
-    inputs = jnp.zeros(2), jnp.ones(2)
-    eager, compiled = medians([(solve, *inputs), (jax.jit(solve), *inputs)], 25)
-    print(f"- A call without jit: {1e6 * (eager - compiled):.0f} µs over the compiled call")
+    """A small solve without `jit` and with a new weight each time, beside `jax.grad` likewise."""
+    matrix, x0 = jnp.eye(4) + 0.1, jnp.zeros(4)
+    functions = {
+        "a quadratic": lambda x, w: jnp.sum((x - w) ** 2),
+        "relu and softplus": lambda x, w: jnp.sum(
+            jax.nn.softplus(matrix @ x) + jax.nn.relu(x - w) ** 2 + w * x**2
+        ),
+    }
+    weights = itertools.count(1.0, 1e-3)
+    for name, fun in functions.items():
+        solve, gradient = functools.partial(jopt.minimize, fun, x0), jax.grad(fun)
+        calls = [solve, functools.partial(gradient, x0), jax.jit(solve)]
+        times = medians([(lambda call=call: call(next(weights)),) for call in calls], 25)
+        eager, grad, compiled = (1e6 * seconds for seconds in times)
+        print(
+            f"- Without jit, {name}: {eager:.0f} µs, of which the solve is {compiled:.0f}. "
+            f"The rest is {(eager - compiled) / grad:.2f} times jax.grad's {grad:.0f} µs"
+        )
 
 
 def gradient():

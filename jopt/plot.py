@@ -4,22 +4,32 @@ Each function draws on `ax`, or on a new figure, and returns the axes. Where a f
 solutions, pass one, or a dict from labels to several.
 """
 
+from __future__ import annotations
+
 import itertools
-from collections.abc import Callable, Mapping
-from typing import Any, Literal, TypeAlias
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jopt.api.solve import solve
-from jopt.core.solution import Solution
+from jopt.core.modes import library_modes
+from jopt.core.record import UserFunction
+from jopt.core.solution import History, Solution
 from jopt.problems.programs.quadratic import QuadraticProgram
 from jopt.problems.smooth.minimization import Minimization
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 __all__ = ["convergence", "iterates", "polygon"]
 
 Solutions: TypeAlias = Solution | Mapping[str, Solution]
+Label: TypeAlias = Any
+"""A key of the user's dict of solutions, or `None` for a single one."""
 Limits: TypeAlias = tuple[tuple[float, float], tuple[float, float]]
 
 # Points along each side of the grid: enough for smooth contours at the default figure size.
@@ -32,8 +42,8 @@ def convergence(
     quantity: Literal["optimality", "value"] = "optimality",
     *,
     optimal_value: float | None = None,
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """Draw the optimality or the value against the step. A batch gives one curve per instance.
 
     Args:
@@ -68,12 +78,12 @@ def convergence(
 
 
 def iterates(
-    problem: Minimization | Callable[..., Any],
+    problem: Minimization | UserFunction,
     solutions: Solutions,
     *,
     limits: Limits | None = None,
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """Draw the path of the iterates over the contours and the feasible set, for two unknowns.
 
     Args:
@@ -95,7 +105,8 @@ def iterates(
     limits = limits or _around(np.concatenate(list(paths.values())))
     grid = np.meshgrid(*(np.linspace(*side, _GRID) for side in limits))
 
-    def on_grid(function: Callable[[Any], Any]) -> np.ndarray:
+    @library_modes()
+    def on_grid(function: Callable[[Array], Array]) -> np.ndarray:
         points = np.stack(grid, axis=-1).reshape(-1, 2).astype(flat.layout.dtype)
         values = np.asarray(jax.jit(jax.vmap(function))(points))
         return values.T.reshape(-1, _GRID, _GRID)
@@ -105,7 +116,7 @@ def iterates(
     # A set is drawn a little thick, so that one without interior shows as a line.
     width = max(abs(high - low) for low, high in limits) / _GRID / 2
 
-    def violation(x: Any) -> Any:
+    def violation(x: Array) -> Array:
         parts = [] if flat.ineq is None else [flat.ineq(x)]
         if flat.within is not None:
             parts.append(jnp.linalg.norm(x - flat.project(x))[None] - width)
@@ -123,14 +134,15 @@ def iterates(
     return _finish(ax, paths, limits)
 
 
+@library_modes()
 def polygon(
     problem: QuadraticProgram,
     solutions: Solutions | None = None,
     *,
     central_path: bool = True,
     limits: Limits | None = None,
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """Draw the feasible polygon of an LP or QP in two unknowns, its contours and central path.
 
     Args:
@@ -181,7 +193,7 @@ def polygon(
     return _finish(ax, paths, limits)
 
 
-def _axes(ax: Any) -> Any:
+def _axes(ax: Axes | None) -> Axes:
     if ax is not None:
         return ax
     try:
@@ -191,14 +203,14 @@ def _axes(ax: Any) -> Any:
     return pyplot.subplots(layout="constrained")[1]
 
 
-def _labelled(solutions: Any) -> Mapping[Any, Solution]:
+def _labelled(solutions: Solutions) -> Mapping[Label, Solution]:
     labelled = solutions if isinstance(solutions, Mapping) else {None: solutions}
     if not all(isinstance(solution, Solution) for solution in labelled.values()):
         raise TypeError("solutions must be a Solution, or a dict from labels to Solutions.")
     return labelled
 
 
-def _history(solution: Solution, option: str) -> Any:
+def _history(solution: Solution, option: str) -> History:
     if solution.history is None or (option != "True" and solution.history.x is None):
         raise ValueError(f"The solution lacks the history to draw. Solve with history={option}.")
     return solution.history
@@ -240,7 +252,7 @@ def _vertices(A: np.ndarray, b: np.ndarray) -> np.ndarray:
     return points[(points @ A.T - b <= 1e-6 * (np.abs(points) @ np.abs(A.T) + abs(b))).all(axis=1)]
 
 
-def _contours(ax: Any, grid: Any, values: np.ndarray) -> None:
+def _contours(ax: Axes, grid: Sequence[np.ndarray], values: np.ndarray) -> None:
     finite = values[np.isfinite(values)]
     if not finite.size:
         return
@@ -250,12 +262,12 @@ def _contours(ax: Any, grid: Any, values: np.ndarray) -> None:
         ax.contour(*grid, values, levels, colors="0.65", linewidths=0.6, linestyles="solid")
 
 
-def _zero_line(ax: Any, grid: Any, values: np.ndarray) -> None:
+def _zero_line(ax: Axes, grid: Sequence[np.ndarray], values: np.ndarray) -> None:
     if np.nanmin(values) < 0 < np.nanmax(values):
         ax.contour(*grid, values, [0], colors=_EDGE, linewidths=1.5)
 
 
-def _finish(ax: Any, paths: Mapping[Any, np.ndarray], limits: Limits) -> Any:
+def _finish(ax: Axes, paths: Mapping[Label, np.ndarray], limits: Limits) -> Axes:
     for label, path in paths.items():
         (line,) = ax.plot(*path.T, ".-", markersize=5, linewidth=1.1, label=label)
         ax.plot(*path[-1], "*", color=line.get_color(), markersize=13, markeredgecolor="k")
@@ -263,7 +275,7 @@ def _finish(ax: Any, paths: Mapping[Any, np.ndarray], limits: Limits) -> Any:
     return _with_legend(ax)
 
 
-def _with_legend(ax: Any) -> Any:
+def _with_legend(ax: Axes) -> Axes:
     if ax.get_legend_handles_labels()[1]:
         ax.legend(fontsize="small")
     return ax

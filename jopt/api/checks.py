@@ -5,11 +5,11 @@ import itertools
 import numbers
 import traceback
 import warnings
-from typing import Any
 
 import jax
 import numpy as np
 
+from jopt.core.record import UserInput
 from jopt.core.solution import Solution
 from jopt.driver.implicit import Implicit
 from jopt.driver.protocol import Solver
@@ -19,7 +19,12 @@ from jopt.problems.base import Problem
 
 
 def check_options(
-    problem: Any, solver: Any, tol: Any, max_steps: Any, derivative: Any, history: Any
+    problem: UserInput,
+    solver: UserInput,
+    tol: UserInput,
+    max_steps: UserInput,
+    derivative: UserInput,
+    history: UserInput,
 ) -> None:
     """Raise for an option of the wrong type or range."""
     if not isinstance(problem, Problem):
@@ -48,7 +53,7 @@ def check_options(
         )
 
 
-def warn_if_cut(*inputs: Any) -> None:
+def warn_if_cut(*inputs: UserInput) -> None:
     """Warn if JAX is about to round float64 arrays to float32."""
     if jax.dtypes.canonicalize_dtype(float) == np.float64:
         return
@@ -64,7 +69,7 @@ def warn_if_cut(*inputs: Any) -> None:
         )
 
 
-def check_warm_start(warm_start: Any, problem: Problem) -> None:
+def check_warm_start(warm_start: UserInput, problem: Problem) -> None:
     """Raise unless the warm start is a solution with the problem's unknowns."""
     if warm_start is None:
         return
@@ -82,11 +87,11 @@ def check_warm_start(warm_start: Any, problem: Problem) -> None:
         )
 
 
-def _is_traced(value: Any) -> bool:
+def _is_traced(value: UserInput) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
-def _is_scalar(value: Any, kinds: str) -> bool:
+def _is_scalar(value: UserInput, kinds: str) -> bool:
     if not isinstance(value, numbers.Real | jax.Array | np.ndarray):
         return False
     return (
@@ -95,7 +100,7 @@ def _is_scalar(value: Any, kinds: str) -> bool:
     )
 
 
-def _not_a_solver(solver: Any) -> str:
+def _not_a_solver(solver: UserInput) -> str:
     if isinstance(solver, type) and issubclass(solver, Solver):
         return f"solver is the class {solver.__name__}. Pass an instance: {solver.__name__}()."
     if hasattr(solver, "init") and hasattr(solver, "update"):

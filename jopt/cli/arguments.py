@@ -4,7 +4,6 @@ import argparse
 import math
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 from jopt.driver.protocol import Solver
 from jopt.io.reader import MAX_BYTES
@@ -70,8 +69,8 @@ def _solver(name: str) -> Solver:
     raise argparse.ArgumentTypeError(f"{name!r} is none of {_SOLVER_NAMES}")
 
 
-def _amount(kind: type, ceiling: float = math.inf) -> Callable[[str], Any]:
-    def read(text: str) -> Any:
+def _amount(kind: type, ceiling: float = math.inf) -> Callable[[str], float]:
+    def read(text: str) -> float:
         try:
             value = kind(text)
         except ValueError:

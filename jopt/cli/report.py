@@ -5,9 +5,10 @@ import json
 import math
 import textwrap
 from pathlib import Path
-from typing import Any, TextIO
+from typing import Any, TextIO, TypeAlias
 
 import numpy as np
+from jax import Array
 
 from jopt.cli.slices import Outcome
 from jopt.core import summary
@@ -17,13 +18,16 @@ from jopt.driver.loop import has_point
 from jopt.driver.protocol import Solver
 from jopt.problems.programs.quadratic import QuadraticProgram
 
+Result: TypeAlias = dict[str, Any]
+"""The object that `--json` prints."""
+
 # A summary stays on one screen.
 _SHOWN = 10
 # Seconds between progress lines in a log, where each one stays.
 _LOG_INTERVAL = 5.0
 
 
-def record(problem: QuadraticProgram, solver: Solver, outcome: Outcome) -> dict[str, Any]:
+def record(problem: QuadraticProgram, solver: Solver, outcome: Outcome) -> Result:
     """Everything about the result, in JSON's types. What is not finite or known is `None`."""
     solution, names = outcome.solution, problem.names
     status, integer = Status(int(solution.status)), problem.integrality is not None
@@ -62,7 +66,7 @@ def record(problem: QuadraticProgram, solver: Solver, outcome: Outcome) -> dict[
     return result
 
 
-def readable(result: dict[str, Any]) -> str:
+def readable(result: Result) -> str:
     """The summary for a person."""
     integers = f" ({result['integers']:,} integer)" if result["integers"] else ""
     size = f"{result['rows']:,} rows, {result['columns']:,} columns{integers}"
@@ -83,7 +87,7 @@ def readable(result: dict[str, Any]) -> str:
     return "\n".join(lines)
 
 
-def write_solution(result: dict[str, Any], path: Path) -> None:
+def write_solution(result: Result, path: Path) -> None:
     """Write the variables by name. Without a point there are none, and no stale ones remain."""
     values = (result["x"] or {}).items()
     with path.open("w", encoding="utf-8", newline="") as file:
@@ -173,9 +177,9 @@ def _by_row(problem: QuadraticProgram, duals: Duals, sign: int) -> dict[str, flo
     return totals
 
 
-def _by_name(names: tuple[str, ...], values: Any) -> dict[str, float]:
+def _by_name(names: tuple[str, ...], values: Array | np.ndarray) -> dict[str, float]:
     return dict(zip(names, (np.asarray(values) + 0.0).tolist(), strict=True))
 
 
-def _number(value: Any) -> float | None:
+def _number(value: Array) -> float | None:
     return float(value) + 0.0 if math.isfinite(value) else None

@@ -8,15 +8,17 @@ Within `reversible`, they are all built from parts that reverse mode can pass.
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
+from jax.typing import ArrayLike
 
 from jopt.core.flags import split
 from jopt.core.modes import library_modes
+from jopt.core.record import PyTree
 
 T = TypeVar("T")
 
@@ -30,7 +32,10 @@ _BRANCHING = 64
 
 
 def while_loop(
-    condition: Callable[[T], Any], body: Callable[[T], T], carry: T, limit: int = _DEFAULT_LIMIT
+    condition: Callable[[T], ArrayLike],
+    body: Callable[[T], T],
+    carry: T,
+    limit: int = _DEFAULT_LIMIT,
 ) -> T:
     """`lax.while_loop`. `limit` promises a bound on the passes; only `reversible` needs it."""
     if reversible.value:
@@ -46,7 +51,7 @@ def while_loop(
     return lax.while_loop(condition, lambda c: vary_like(body(c), c), _settle(step, carry))
 
 
-def fori_loop(start: Any, stop: Any, body: Callable[[Any, T], T], carry: T) -> T:
+def fori_loop(start: int | Array, stop: int | Array, body: Callable[[Array, T], T], carry: T) -> T:
     """`lax.fori_loop`."""
     if not (isinstance(start, int) and isinstance(stop, int)):
         first = (jnp.asarray(start, jnp.result_type(start, stop)), carry)
@@ -54,13 +59,13 @@ def fori_loop(start: Any, stop: Any, body: Callable[[Any, T], T], carry: T) -> T
     if not _in_shard_map():
         return lax.fori_loop(start, stop, body, carry)
 
-    def step(index: Any, carry: T) -> T:
+    def step(index: Array, carry: T) -> T:
         return vary_like(body(index, carry), carry)
 
     return lax.fori_loop(start, stop, step, _settle(lambda c: step(jnp.asarray(start), c), carry))
 
 
-def cond(predicate: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+def cond(predicate: ArrayLike, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
     """`lax.cond` on closures. In a batch both branches run."""
     if not _in_shard_map():
         return lax.cond(predicate, if_true, if_false)
@@ -70,7 +75,7 @@ def cond(predicate: Any, if_true: Callable[[], T], if_false: Callable[[], T]) ->
     )
 
 
-def when(predicate: Any, change: Callable[[T], T], operand: T) -> T:
+def when(predicate: ArrayLike, change: Callable[[T], T], operand: T) -> T:
     """`change(operand)` if the predicate holds, else `operand`: for rare and costly work.
 
     Unlike `cond`, a batch skips the work when none of its instances needs it.
@@ -85,7 +90,7 @@ def when(predicate: Any, change: Callable[[T], T], operand: T) -> T:
     return cond(_any_in_batch(jnp.asarray(predicate)), changed, lambda: operand)
 
 
-def when_apart(predicate: Any, change: Callable[[Array], Array], operand: Array) -> Array:
+def when_apart(predicate: ArrayLike, change: Callable[[Array], Array], operand: Array) -> Array:
     """`when`, for work that takes much memory and is never differentiated.
 
     If what `change` closes over differs by instance, a CPU does the work for one instance at a
@@ -94,15 +99,15 @@ def when_apart(predicate: Any, change: Callable[[Array], Array], operand: Array)
     closed = jax.make_jaxpr(change)(operand)
     jaxpr = closed.jaxpr  # JAX keeps the rule, which must not keep the tracers in `closed`.
 
-    def one(predicate: Any, operand: Array, captured: list[Any]) -> Array:
+    def one(predicate: ArrayLike, operand: Array, captured: list[Array]) -> Array:
         return when(predicate, lambda a: jax.core.eval_jaxpr(jaxpr, captured, a)[0], operand)
 
     @library_modes()
-    def rule(_: int, batched: Any, *inputs: Any) -> tuple[Array, bool]:
+    def rule(_: int, batched: PyTree, *inputs: PyTree) -> tuple[Array, bool]:
         leaves, structure = jax.tree.flatten(inputs)
         own, merge = split(leaves, jax.tree.leaves(batched))
 
-        def instance(own: list[Any]) -> Array:
+        def instance(own: list[Array]) -> Array:
             return one(*structure.unflatten(merge(own)))
 
         if not any(batched[2]):
@@ -121,7 +126,7 @@ def on_lanes() -> Array:
     return jnp.asarray(False)
 
 
-def varying_axes(tree: Any) -> frozenset[Any]:
+def varying_axes(tree: PyTree) -> frozenset[str]:
     """The `shard_map` axes over which any leaf varies."""
     if not _in_shard_map():
         return frozenset()
@@ -129,18 +134,20 @@ def varying_axes(tree: Any) -> frozenset[Any]:
     return frozenset().union(*(jax.typeof(leaf).manual_axis_type.varying for leaf in leaves))
 
 
-def vary(array: Any, axes: frozenset[Any]) -> Any:
+def vary(array: Array, axes: frozenset[str]) -> Array:
     """Mark an array as varying over the given `shard_map` axes."""
     missing = axes - varying_axes(array)
     return lax.pcast(array, tuple(sorted(missing)), to="varying") if missing else array
 
 
-def vary_like(tree: T, model: Any) -> T:
+def vary_like(tree: T, model: PyTree) -> T:
     """Mark each leaf as varying wherever the same leaf of the model does."""
     return jax.tree.map(lambda leaf, other: vary(leaf, varying_axes(other)), tree, model)
 
 
-def _checkpointed(condition: Callable[[T], Any], body: Callable[[T], T], carry: T, limit: int) -> T:
+def _checkpointed(
+    condition: Callable[[T], ArrayLike], body: Callable[[T], T], carry: T, limit: int
+) -> T:
     """A bounded loop whose memory in reverse mode grows with the logarithm of the bound."""
     levels = max(1, math.ceil(math.log(max(limit, 1), _BRANCHING)))
     length = math.ceil(max(limit, 1) ** (1 / levels))
@@ -160,13 +167,13 @@ def _checkpointed(condition: Callable[[T], Any], body: Callable[[T], T], carry: 
 
 
 @custom_vmap
-def _any_in_batch(flags: Any) -> Any:
+def _any_in_batch(flags: Array) -> Array:
     """One flag for a whole batch, so that a branch on it stays a branch under `vmap`."""
     return jnp.any(flags)
 
 
 @_any_in_batch.def_vmap
-def _(size: int, batched: Any, flags: Any) -> tuple[Any, bool]:
+def _(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
     return _any_in_batch(flags), False
 
 

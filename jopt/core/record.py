@@ -1,7 +1,7 @@
 """Frozen dataclasses that are pytrees: the base of every problem, solver, state and result."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any, ClassVar, Self, TypeAlias, dataclass_transform
 
 import jax
@@ -40,7 +40,7 @@ class Record:
         dataclasses.dataclass(frozen=True, kw_only=cls._keyword_only)(cls)
         _register(cls)
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, **changes: object) -> Self:
         """Return a copy with the given fields changed."""
         if unknown := changes.keys() - self.__dict__.keys():
             raise TypeError(f"{type(self).__name__} has no field {sorted(unknown)[0]!r}")
@@ -54,7 +54,7 @@ class Record:
 class _Opaque:
     """Carries an object through pytree operations, compared by identity."""
 
-    content: Any
+    content: object
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Opaque) and other.content is self.content
@@ -70,7 +70,7 @@ def _register(cls: Any) -> None:
     foreigners = [(i, name) for i, name in enumerate(dynamic) if kinds[name] == "foreign"]
     keys = [jax.tree_util.GetAttrKey(name) for name in dynamic]
 
-    def flatten(record: Record) -> tuple[list[Any], tuple[Any, ...]]:
+    def flatten(record: Record) -> tuple[list[PyTree], tuple[Hashable, ...]]:
         fields = record.__dict__
         children = [fields[name] for name in dynamic]
         for i, _ in foreigners:
@@ -78,11 +78,11 @@ def _register(cls: Any) -> None:
                 children[i] = _Opaque(children[i])
         return children, tuple([fields[name] for name in fixed])
 
-    def flatten_with_keys(record: Record) -> tuple[list[Any], tuple[Any, ...]]:
+    def flatten_with_keys(record: Record) -> tuple[list[PyTree], tuple[Hashable, ...]]:
         children, structure = flatten(record)
         return list(zip(keys, children, strict=True)), structure
 
-    def unflatten(structure: tuple[Any, ...], children: Any) -> Record:
+    def unflatten(structure: tuple[Hashable, ...], children: Iterable[PyTree]) -> Record:
         record = object.__new__(cls)
         fields = record.__dict__
         fields.update(zip(dynamic, children, strict=True))

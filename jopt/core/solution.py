@@ -121,7 +121,7 @@ class Solution(Record):
 def report(solution: Solution) -> summary.Report:
     """What a solution's message needs, inside a transformation too."""
 
-    def finite(tree: PyTree) -> Any:
+    def finite(tree: PyTree) -> np.bool_ | jax.Array:
         verdict = np.True_
         for leaf in jax.tree.leaves(tree):
             library = np if summary.is_concrete(leaf) else jnp

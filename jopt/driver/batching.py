@@ -7,7 +7,7 @@ and large ones one at a time. Whatever the instances share stays shared.
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -37,14 +37,14 @@ class ShardedTask(loop.Task):
 class _Phases(NamedTuple):
     """The parts of `loop.run`, as functions of some leaves of the task."""
 
-    start: Callable[..., Any]
-    running: Callable[..., Any]
-    advance: Callable[..., Any]
-    review: Callable[..., Any]
-    conclude: Callable[..., Any]
+    start: Callable[..., loop.Carry]
+    running: Callable[..., Array]
+    advance: Callable[..., loop.Carry]
+    review: Callable[..., tuple[loop.Carry, loop.Finding | None]]
+    conclude: Callable[..., Solution]
 
     def run(self, own: Leaves) -> Solution:
-        phases = (functools.partial(phase, own) for phase in self)
+        phases: list[Callable[..., PyTree]] = [functools.partial(phase, own) for phase in self]
         return loop.cycle(*phases, while_loop=single.while_loop)
 
 
@@ -60,11 +60,11 @@ def run(task: loop.Task) -> Solution:
 
 @functools.lru_cache(maxsize=64)
 def _solver_for(structure: PyTreeDef) -> Callable[..., Solution]:
-    def of_leaves(phase: Any) -> Callable[..., Any]:
+    def of_leaves(phase: Callable[..., PyTree]) -> Callable[..., PyTree]:
         # Under `jit` each phase is traced once, however many routes use it.
         traced = jax.jit(lambda leaves, *carry: phase(structure.unflatten(leaves), *carry))
 
-        def call(*arguments: Any) -> Any:
+        def call(*arguments: PyTree) -> PyTree:
             # To `jit`, a mesh that is unset differs from the empty one that its rules set.
             with use_abstract_mesh(get_abstract_mesh()):
                 return traced(*arguments)
@@ -119,7 +119,9 @@ def _whole(phases: _Phases, own: Leaves) -> Solution:
     return loop.cycle(
         lambda: jax.vmap(phases.start)(own),
         lambda carry: jnp.any(jax.vmap(phases.running)(own, carry)),
-        *(functools.partial(jax.vmap(f), own) for f in (step, phases.review, phases.conclude)),
+        functools.partial(jax.vmap(step), own),
+        functools.partial(jax.vmap(phases.review), own),
+        functools.partial(jax.vmap(phases.conclude), own),
     )
 
 

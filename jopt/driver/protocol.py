@@ -4,7 +4,7 @@ import abc
 import functools
 from collections.abc import Callable
 from dataclasses import field
-from typing import Any, ClassVar, Generic, Self, TypeVar, dataclass_transform
+from typing import Any, ClassVar, Generic, Self, TypeAlias, TypeVar, dataclass_transform
 
 import chex
 import jax
@@ -44,6 +44,8 @@ class State(Record):
 
 P = TypeVar("P", bound=Problem)
 S = TypeVar("S", bound=State)
+Unprepared: TypeAlias = Any
+"""One of a solver's `problem_types`, before `prepare` has turned it into a `P`."""
 
 
 @dataclass_transform(frozen_default=True, kw_only_default=True, field_specifiers=(static, field))
@@ -81,11 +83,11 @@ class Solver(Record, abc.ABC, Generic[P, S]):
     def update(self, problem: P, state: S) -> S:
         """One step, or one trial toward a step. The state keeps its structure and shapes."""
 
-    def default_max_steps(self, problem: Any) -> int:
+    def default_max_steps(self, problem: Unprepared) -> int:
         """The step limit when the user gives none."""
         return 1000
 
-    def check(self, problem: Any) -> None:
+    def check(self, problem: Unprepared) -> None:
         """Raise if the solver cannot take this problem."""
         name = type(self).__name__
         if not isinstance(problem, self.problem_types):
@@ -104,7 +106,7 @@ class Solver(Record, abc.ABC, Generic[P, S]):
         """Lift any function among the options, in plain Python, as `Problem.trace` does."""
         return self
 
-    def prepare(self, problem: Any) -> P:
+    def prepare(self, problem: Unprepared) -> P:
         """Put the problem's data in the form that the method needs, once before the loop."""
         return problem
 
@@ -137,17 +139,17 @@ def flat_form(solver: Solver, problem: Problem) -> tuple[Solver, Problem]:
     return cast_floats(solver, problem.layout.dtype), solver.prepare(problem.flatten())
 
 
-def flatten_state(problem: Problem, state: Any) -> Any:
+def flatten_state(problem: Problem, state: S) -> S:
     """The state with a flat `x`."""
     return state.replace(x=problem.layout.flatten(state.x))
 
 
-def unflatten_state(problem: Problem, state: Any) -> Any:
+def unflatten_state(problem: Problem, state: S) -> S:
     """The state with `x` in the user's structure."""
     return state.replace(x=problem.layout.unflatten(state.x))
 
 
-def settle_types(state: Any) -> Any:
+def settle_types(state: S) -> S:
     """Make every leaf an array of a definite dtype, as a loop's carry must be."""
     if not isinstance(state, State):
         raise TypeError(f"A solver's state must be a jopt.State, not a {type(state).__name__}.")
@@ -160,9 +162,9 @@ def settle_types(state: Any) -> Any:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
 
 
-def _adapt_init(method: Callable[..., Any]) -> Callable[..., Any]:
+def _adapt_init(method: Callable[..., State]) -> Callable[..., State]:
     @functools.wraps(method)
-    def init(self: Solver, problem: Problem, x0: PyTree = None) -> Any:
+    def init(self: Solver, problem: Problem, x0: PyTree = None) -> State:
         if problem._layout is not None:
             return settle_types(method(self, problem, x0))
         problem = problem.trace(x0)
@@ -172,9 +174,9 @@ def _adapt_init(method: Callable[..., Any]) -> Callable[..., Any]:
     return init
 
 
-def _adapt_update(method: Callable[..., Any]) -> Callable[..., Any]:
+def _adapt_update(method: Callable[..., State]) -> Callable[..., State]:
     @functools.wraps(method)
-    def update(self: Solver, problem: Problem, state: Any) -> Any:
+    def update(self: Solver, problem: Problem, state: State) -> State:
         if problem._layout is not None:
             new = method(self, problem, state)
             chex.assert_trees_all_equal_shapes(new, state, custom_message=_CHANGED_STATE)

@@ -2,18 +2,23 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jax import Array
+from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
+from jax.tree_util import PyTreeDef
 
-from jopt.core.record import PyTree
+from jopt.core.record import PyTree, UserInput
+
+Leaves: TypeAlias = list[Array | None]
+"""The leaves of the arguments, with `None` for those of another kind."""
 
 
 def sharded_vmap(
-    fn: Callable[..., PyTree], in_axes: Any = 0, mesh: Mesh | None = None
+    fn: Callable[..., PyTree], in_axes: UserInput = 0, mesh: Mesh | None = None
 ) -> Callable[..., PyTree]:
     """`jax.vmap`, with the batch split over the devices of a mesh.
 
@@ -38,9 +43,9 @@ def sharded_vmap(
 
     @functools.partial(jax.jit, static_argnums=(0, 1))
     def compiled(
-        structure: Any, fixed: tuple[Any, ...], batch: list[Any], shared: list[Any]
-    ) -> Any:
-        def one(batch: list[Any], shared: list[Any]) -> PyTree:
+        structure: PyTreeDef, fixed: tuple[object, ...], batch: Leaves, shared: Leaves
+    ) -> PyTree:
+        def one(batch: Leaves, shared: Leaves) -> PyTree:
             choices = zip(batch, shared, fixed, strict=True)
             leaves = (next((v for v in choice if v is not None), None) for choice in choices)
             return fn(*structure.unflatten(leaves))
@@ -59,7 +64,9 @@ def sharded_vmap(
     return mapped
 
 
-def _spread(batched: Callable[..., PyTree], batch: list[Any], shared: list[Any], mesh: Any) -> Any:
+def _spread(
+    batched: Callable[..., PyTree], batch: Leaves, shared: Leaves, mesh: Mesh | AbstractMesh
+) -> PyTree:
     sizes = {leaf.shape[0] for leaf in jax.tree.leaves(batch)}
     if len(sizes) != 1:
         raise ValueError(f"in_axes must pick axes of one size; it picks sizes {sorted(sizes)}.")
@@ -84,12 +91,12 @@ def _spread(batched: Callable[..., PyTree], batch: list[Any], shared: list[Any],
     return jax.tree.map(lambda leaf: leaf[:size], place(result, whole)) if extra else result
 
 
-def _default_mesh() -> Any:
+def _default_mesh() -> Mesh | AbstractMesh:
     current = jax.sharding.get_abstract_mesh()
     return Mesh(np.array(jax.devices()), ("batch",), (AxisType.Auto,)) if current.empty else current
 
 
-def _axis_of_each_leaf(in_axes: Any, args: tuple[PyTree, ...]) -> list[int | None]:
+def _axis_of_each_leaf(in_axes: UserInput, args: tuple[PyTree, ...]) -> list[int | None]:
     axes: list[int | None] = []
     try:
         jax.tree.map(
@@ -105,11 +112,11 @@ def _axis_of_each_leaf(in_axes: Any, args: tuple[PyTree, ...]) -> list[int | Non
     return axes
 
 
-def _to_front(leaf: Any, axis: int) -> Any:
+def _to_front(leaf: Array, axis: int) -> Array:
     if not -np.ndim(leaf) <= axis < np.ndim(leaf):
         raise ValueError(f"in_axes picks axis {axis} of an argument with shape {np.shape(leaf)}.")
     return leaf if axis == 0 else jnp.moveaxis(leaf, axis, 0)
 
 
-def _is_data(leaf: Any) -> bool:
+def _is_data(leaf: UserInput) -> bool:
     return isinstance(leaf, jax.Array | np.ndarray | np.generic | float)

@@ -1,7 +1,8 @@
 """Raising on failure, inside transformations too."""
 
 import numpy as np
-from jax import Array, lax
+from jax import lax
+from jax.typing import ArrayLike
 
 from jopt.core import summary
 from jopt.core.solution import Solution, SolveError, report
@@ -25,6 +26,6 @@ def raise_on_nan(solution: Solution) -> None:
         raise FloatingPointError(solution.message)
 
 
-def _check(*facts: Array) -> None:
+def _check(*facts: ArrayLike) -> None:
     if np.any(np.asarray(facts[0]) != Status.SUCCESS):
         raise SolveError(summary.message(*facts))

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jopt.core.modes import library_modes
 from jopt.linalg.arithmetic import all_finite, divide, eps, finite_part
 
 
@@ -20,6 +21,7 @@ def positive_part(matrix: Array) -> Array:
 
 
 @positive_part.defjvp
+@library_modes()
 def _positive_part_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     # The absolute value S = 2·X₊ − X has S² = X², so S dS + dS S = X dX + dX X.
     (matrix,), (change,) = primals, tangents
@@ -50,6 +52,7 @@ def shrink_singular_values(matrix: Array, amount: Array) -> Array:
 
 
 @shrink_singular_values.defjvp
+@library_modes()
 def _shrink_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     def by_eigenvalues(matrix: Array, amount: Array) -> Array:
         # The eigenvalues of [[0, X], [Xᵀ, 0]] are the singular values of X, with both signs.

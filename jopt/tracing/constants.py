@@ -15,32 +15,36 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
+from jopt.core.record import PyTree
+
 Body: TypeAlias = core.Jaxpr | core.ClosedJaxpr
+Atom: TypeAlias = Any
+"""A variable or a literal of a jaxpr, whose array type JAX does not declare."""
 
 
 class Constant(NamedTuple):
     """A value in a jaxpr. A number has its dtype here, and an array `None`."""
 
-    value: Any
+    value: PyTree
     dtype: np.dtype | None
 
 
 _of_jit: weakref.WeakKeyDictionary[Body, list[Constant]] = weakref.WeakKeyDictionary()
 
 
-def parts(body: Body) -> tuple[core.Jaxpr, Sequence[Any]]:
+def parts(body: Body) -> tuple[core.Jaxpr, Sequence[Array]]:
     """The equations, and the arrays that they close over."""
     return (body.jaxpr, body.consts) if isinstance(body, core.ClosedJaxpr) else (body, ())
 
 
-def bind(eqn: core.JaxprEqn, *operands: Any) -> list[Array]:
+def bind(eqn: core.JaxprEqn, *operands: Array) -> list[Array]:
     """Apply an equation to other operands."""
     with eqn.ctx.manager:
         result = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params))
     return list(result) if eqn.primitive.multiple_results else [result]
 
 
-def is_replaceable(atom: Any, eqn: core.JaxprEqn | None = None) -> bool:
+def is_replaceable(atom: Atom, eqn: core.JaxprEqn | None = None) -> bool:
     """Whether this operand of the equation, or this result, is a literal that becomes an input."""
     if not isinstance(atom, core.Literal):
         return False
@@ -82,10 +86,10 @@ def constants(body: Body) -> list[Constant]:
     return found + [_literal(atom) for atom in jaxpr.outvars if is_replaceable(atom)]
 
 
-def pack(found: Iterable[Constant]) -> list[Any]:
+def pack(found: Iterable[Constant]) -> list[PyTree]:
     """The arrays, and then one vector of numbers for each dtype: a call pays for each input."""
-    arrays: list[Any] = []
-    numbers: dict[np.dtype, list[Any]] = {}
+    arrays: list[PyTree] = []
+    numbers: dict[np.dtype, list[complex]] = {}
     for value, dtype in found:
         (arrays if dtype is None else numbers.setdefault(dtype, [])).append(value)
     with np.errstate(over="ignore"):  # JAX, too, rounds a float that is too large to infinity.
@@ -108,7 +112,7 @@ def evaluate(body: Body, values: Sequence[Array], *operands: Array) -> list[Arra
     known = dict(zip((*jaxpr.constvars, *jaxpr.invars), inputs, strict=True))
     rest = iter(values[len(arrays) :])
 
-    def read(atom: Any, eqn: core.JaxprEqn | None = None) -> Any:
+    def read(atom: Atom, eqn: core.JaxprEqn | None = None) -> Array:
         if not is_replaceable(atom, eqn):
             return atom.val if isinstance(atom, core.Literal) else known[atom]
         return lax.full_like(atom.val, next(rest)) if atom.aval.weak_type else next(rest)
@@ -119,7 +123,7 @@ def evaluate(body: Body, values: Sequence[Array], *operands: Array) -> list[Arra
     return [read(atom) for atom in jaxpr.outvars]
 
 
-def _literal(atom: Any) -> Constant:
+def _literal(atom: Atom) -> Constant:
     return Constant(atom.val, None if atom.aval.shape else atom.aval.dtype)
 
 
@@ -181,7 +185,7 @@ def _scan(
     eqn: core.JaxprEqn, step: Callable[..., list[Array]], operands: list[Array]
 ) -> list[Array]:
     # JAX's versions describe the operands differently, but what is scanned has one more axis.
-    def unscanned(outer: Sequence[Any], inner: Sequence[Any]) -> int:
+    def unscanned(outer: Sequence[Atom], inner: Sequence[Atom]) -> int:
         return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
 
     body = eqn.params["jaxpr"].jaxpr

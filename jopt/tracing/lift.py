@@ -5,11 +5,10 @@ reads. What is reused is the compilation.
 """
 
 import contextvars
-from typing import Any
 
 import jax
 import numpy as np
-from jax import lax
+from jax import Array, lax
 from jax.extend import core
 
 from jopt.core.flags import split
@@ -25,7 +24,7 @@ class Lifted(Record):
     """A pure function whose data are the leaves `inputs`."""
 
     program: Program = static()
-    inputs: tuple[Any, ...]
+    inputs: tuple[Array, ...]
 
     def __call__(self, *arguments: PyTree) -> PyTree:
         return self.program(*self.inputs, *jax.tree.leaves(arguments))
@@ -50,7 +49,7 @@ def lift(fun: UserFunction, arguments: tuple[PyTree, ...], args: UserInput, name
     leaves, structure = jax.tree.flatten(args if isinstance(args, tuple) else (args,))
     arrays, rejoin = split(leaves, map(is_array, leaves))
 
-    def call(arrays: list[Any], arguments: tuple[PyTree, ...]) -> PyTree:
+    def call(arrays: list[Array], arguments: tuple[PyTree, ...]) -> PyTree:
         return fun(*arguments, *structure.unflatten(rejoin(arrays)))
 
     # Under a user's `jit` the numbers cannot change, and the compiler does better for knowing them.
@@ -81,7 +80,7 @@ def _under_jit() -> bool:
 
 
 def _trace(
-    call: UserFunction, arrays: list[Any], arguments: tuple[PyTree, ...], name: str
+    call: UserFunction, arrays: list[Array], arguments: tuple[PyTree, ...], name: str
 ) -> tuple[core.ClosedJaxpr, PyTree]:
     try:
         return jax.make_jaxpr(call, return_shape=True)(arrays, arguments)

@@ -5,14 +5,16 @@ implicit derivative use both, so such a function gets a rule built from its Jaco
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.extend import core
 
 from jopt.core.flags import split
+from jopt.core.modes import library_modes
+from jopt.core.record import PyTree, UserFunction
 from jopt.linalg.arithmetic import is_float
 from jopt.tracing.program import operations
 
@@ -26,11 +28,12 @@ def may_lack_a_mode(jaxpr: core.Jaxpr) -> bool:
     return not {"custom_vjp_call", "while", *_FOREIGN}.isdisjoint(operations(jaxpr, _SEALED))
 
 
-def with_both_modes(fun: Callable[..., Any], name: str) -> Callable[..., Any]:
+def with_both_modes(fun: UserFunction, name: str) -> UserFunction:
     """Wrap a function of arrays so that it can be differentiated in any mode, to any order."""
     wrapped = jax.custom_jvp(fun)
 
-    def rule(inputs: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+    @library_modes()
+    def rule(inputs: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[PyTree, PyTree]:
         pairs = zip(inputs, tangents, strict=True)
         moving = [is_float(x) and not isinstance(t, SymbolicZero) for x, t in pairs]
         part, primals = _of_some_inputs(fun, inputs, moving)
@@ -41,7 +44,7 @@ def with_both_modes(fun: Callable[..., Any], name: str) -> Callable[..., Any]:
             changes = jax.jvp(part, primals, directions)[1]
         else:
 
-            def jacobian(*inputs: Any) -> Any:
+            def jacobian(*inputs: Array) -> PyTree:
                 part, primals = _of_some_inputs(fun, inputs, moving)
                 return differentiate(part, range(len(primals)))(*primals)
 
@@ -59,14 +62,16 @@ def with_both_modes(fun: Callable[..., Any], name: str) -> Callable[..., Any]:
 
 
 def _of_some_inputs(
-    fun: Callable[..., Any], inputs: tuple[Any, ...], moving: list[bool]
-) -> tuple[Callable[..., list[Any]], list[Any]]:
+    fun: UserFunction, inputs: tuple[Array, ...], moving: list[bool]
+) -> tuple[Callable[..., list[Array]], list[Array]]:
     """The float outputs as a function of the moving inputs, and those inputs."""
     primals, rejoin = split(inputs, moving)
     return lambda *values: list(filter(is_float, jax.tree.leaves(fun(*rejoin(values))))), primals
 
 
-def _only_mode(fun: Callable[..., Any], primals: list[Any], name: str) -> Any:
+def _only_mode(
+    fun: UserFunction, primals: list[Array], name: str
+) -> Callable[..., UserFunction] | None:
     """`jax.jacrev` or `jax.jacfwd` if only that one works; `None` if both do."""
     try:
         tangent_program = jax.make_jaxpr(lambda *p: jax.jvp(fun, p, p))(*primals)

@@ -5,7 +5,6 @@ A fresh closure over new arrays and numbers gives the same program, so it reuses
 
 import weakref
 from collections.abc import Container, Hashable, Iterator, Sequence
-from typing import Any
 
 import jax
 from jax import Array
@@ -44,8 +43,8 @@ _programs: weakref.WeakValueDictionary[Hashable, Program] = weakref.WeakValueDic
 
 
 def program_of(
-    traced: core.ClosedJaxpr, output: PyTree, given: Sequence[Any], numbers: bool
-) -> tuple[Program, tuple[Any, ...]]:
+    traced: core.ClosedJaxpr, output: PyTree, given: Sequence[Array], numbers: bool
+) -> tuple[Program, tuple[Array, ...]]:
     """The program for a trace, and its leading inputs: the trace's constants, and then `given`.
 
     Args:

@@ -13,7 +13,7 @@ from jax import Array
 from jax.extend import core
 from jax.sharding import AbstractMesh, NamedSharding, get_abstract_mesh
 
-from jopt.tracing.constants import Body, bind, parts
+from jopt.tracing.constants import Atom, Body, bind, parts
 
 
 def evaluate_automatically(mesh: AbstractMesh, body: Body, *operands: Array) -> list[Array]:
@@ -21,7 +21,7 @@ def evaluate_automatically(mesh: AbstractMesh, body: Body, *operands: Array) -> 
     jaxpr, arrays = parts(body)
     known = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*arrays, *operands), strict=True))
 
-    def read(atom: Any) -> Array:
+    def read(atom: Atom) -> Array:
         return atom.val if isinstance(atom, core.Literal) else known[atom]
 
     for eqn in jaxpr.eqns:
@@ -44,7 +44,7 @@ def _apply(mesh: AbstractMesh, eqn: core.JaxprEqn, operands: Sequence[Array]) ->
     return result if eqn.primitive.multiple_results else [result]
 
 
-def _needs_types(value: Any) -> bool:
+def _needs_types(value: object) -> bool:
     if isinstance(value, NamedSharding):
         return any(value.spec)
     is_rule = callable(value) or hasattr(value, "call_wrapped")

@@ -17,7 +17,7 @@ from jax import Array, lax
 from jax.extend import core
 
 from jopt.core.flags import split
-from jopt.tracing.constants import Body, bind, is_replaceable, open_bodies, parts
+from jopt.tracing.constants import Atom, Body, bind, is_replaceable, open_bodies, parts
 
 # For a function with a custom rule, the parameter that holds the function, and those that hold the
 # rule, which JAX traces only when it is needed.
@@ -51,7 +51,7 @@ class _Identity:
 
     __slots__ = ("content",)
 
-    def __init__(self, content: Any) -> None:
+    def __init__(self, content: object) -> None:
         self.content = content
 
     def __hash__(self) -> int:
@@ -83,9 +83,9 @@ def structure(jaxpr: core.Jaxpr, replaced: bool) -> Key:
 
 
 def _equations(jaxpr: core.Jaxpr, place: _Place) -> Hashable:
-    numbers: dict[Any, int] = {}
+    numbers: dict[Atom, int] = {}
 
-    def atom(var: Any, eqn: core.JaxprEqn | None = None) -> Hashable:
+    def atom(var: Atom, eqn: core.JaxprEqn | None = None) -> Hashable:
         if not isinstance(var, core.Literal):
             return numbers.setdefault(var, len(numbers))
         return (
@@ -147,7 +147,7 @@ def _rule(
     return _body(traced, _Place(False, (*within, name)))
 
 
-def _use_rule(eqn: core.JaxprEqn, *operands: Array) -> Any:
+def _use_rule(eqn: core.JaxprEqn, *operands: Array) -> object:
     """Apply the transformation that the equation has a rule for."""
     if eqn.primitive.name == "custom_vmap_call":
         first = eqn.params["in_tree"].children()[0].num_leaves
@@ -171,7 +171,7 @@ def _is_inexact(array: Array) -> bool:
     return jax.dtypes.issubdtype(jax.typeof(array).dtype, np.inexact)
 
 
-def _array(array: Any) -> Hashable:
+def _array(array: object) -> Hashable:
     """NumPy's arrays can be changed in place, so their content counts."""
     if isinstance(array, np.ndarray | np.generic | int | float | complex):
         array = np.asarray(array)
@@ -179,7 +179,7 @@ def _array(array: Any) -> Hashable:
     return _Identity(array)
 
 
-def _value(value: Any, place: _Place) -> Hashable:
+def _value(value: object, place: _Place) -> Hashable:
     if value is None or isinstance(value, int | str):
         return value
     if isinstance(value, tuple | list):

@@ -2,13 +2,13 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 
 from jopt.core import control
-from jopt.core.record import PyTree, Record, static
+from jopt.core.record import PyTree, Record, UserFunction, UserInput, static
 from jopt.linalg.layout import Layout
 from jopt.tracing.lift import Lifted, lift
 from jopt.tracing.modes import may_lack_a_mode, with_both_modes
@@ -37,13 +37,13 @@ class VectorFunction(Record):
         """The function's extra output, or `None`."""
         return self.lifted.program(*self._inputs(x))[1] if self.has_aux else None
 
-    def _inputs(self, x: Array) -> tuple[Any, ...]:
+    def _inputs(self, x: Array) -> tuple[Array, ...]:
         unknowns = self.domain.unflatten(control.vary(x, self.domain.mesh_axes))
         return *self.lifted.inputs, *jax.tree.leaves(unknowns)
 
 
 def vector_function(
-    fun: Callable[..., Any], args: Any, layout: Layout, name: str, has_aux: bool = False
+    fun: UserFunction, args: UserInput, layout: Layout, name: str, has_aux: bool = False
 ) -> VectorFunction:
     """Trace `fun(x, *args)` for unknowns with the given layout."""
     lifted = lift(fun, (layout.abstract(),), args, name)
@@ -57,7 +57,7 @@ def vector_function(
 
 
 @functools.lru_cache(maxsize=64)
-def _result_layout(program: Program, has_aux: bool, name: str, dtype: Any) -> Layout:
+def _result_layout(program: Program, has_aux: bool, name: str, dtype: np.dtype) -> Layout:
     output = program.output
     if has_aux:
         if not (isinstance(output, tuple | list) and len(output) == 2):
@@ -68,7 +68,7 @@ def _result_layout(program: Program, has_aux: bool, name: str, dtype: Any) -> La
 
 @functools.lru_cache(maxsize=64)
 def _without_aux(program: Program, has_aux: bool, name: str) -> Callable[..., PyTree]:
-    def evaluate(*inputs: Any) -> PyTree:
+    def evaluate(*inputs: Array) -> PyTree:
         return program(*inputs)[0] if has_aux else program(*inputs)
 
     # Under `jit` the derivative is traced once, however many places call it.
