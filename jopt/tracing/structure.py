@@ -17,6 +17,7 @@ from jax import Array, lax
 from jax.extend import core
 
 from jopt.core.flags import split
+from jopt.tracing import rules
 from jopt.tracing.constants import Atom, Body, bind, is_replaceable, open_bodies, parts
 
 # For a function with a custom rule, the parameter that holds the function, and those that hold the
@@ -66,12 +67,12 @@ class _Place(NamedTuple):
 
     Attributes:
         replaced: Whether its constants become inputs, so that their values do not count.
-        rules: The custom rules in which it lies. `None` inside a user's `jit`, where
+        within: The custom rules in which it lies. `None` inside a user's `jit`, where
             JAX itself traces each rule only once.
     """
 
     replaced: bool
-    rules: tuple[Hashable, ...] | None
+    within: tuple[Hashable, ...] | None
 
 
 _of_jit: weakref.WeakKeyDictionary[Body, dict[bool, Key]] = weakref.WeakKeyDictionary()
@@ -120,12 +121,12 @@ def _params(eqn: core.JaxprEqn, place: _Place) -> Hashable:
         body = params.pop("jaxpr")
         keys = _of_jit.setdefault(body, {})
         if place.replaced not in keys:
-            keys[place.replaced] = Key(_body(body, place._replace(rules=None)))
+            keys[place.replaced] = Key(_body(body, place._replace(within=None)))
         special = keys[place.replaced]
-    elif place.rules is not None and name in _RULES and params.keys() >= set(_RULES[name]):
+    elif place.within is not None and name in _RULES and params.keys() >= set(_RULES[name]):
         function, rule, *_ = [params.pop(part) for part in _RULES[name]]
         function = _body(function, place)
-        special = function, _rule(eqn, function, rule, place.rules)
+        special = function, _rule(eqn, function, rule, place.within)
     elif "callback" in params and name.endswith("_callback"):
         special = _callback(params.pop("callback"))
     return special, *[(name, _value(value, place)) for name, value in params.items()]
@@ -153,22 +154,11 @@ def _use_rule(eqn: core.JaxprEqn, *operands: Array) -> object:
         first = eqn.params["in_tree"].children()[0].num_leaves
         pairs = [lax.broadcast(operand, (2,)) for operand in operands[first:]]
         return jax.vmap(functools.partial(bind, eqn, *operands[:first]))(*pairs)
-    first = eqn.params["num_consts"]
-    primals, rejoin = split(
-        operands, (i >= first and _is_inexact(x) for i, x in enumerate(operands))
-    )
-
-    def call(*values: Array) -> list[Array]:
-        return list(filter(_is_inexact, bind(eqn, *rejoin(values))))
-
+    moving = rules.differentiable(eqn)
     if eqn.primitive.name == "custom_jvp_call":
-        return jax.jvp(call, primals, primals)
-    results, pull_back = jax.vjp(call, *primals)
-    return results, pull_back(results)
-
-
-def _is_inexact(array: Array) -> bool:
-    return jax.dtypes.issubdtype(jax.typeof(array).dtype, np.inexact)
+        return rules.push_forward(eqn, moving, operands, split(operands, moving)[0])
+    cotangents = list(filter(rules.is_inexact, bind(eqn, *operands)))
+    return rules.pull_back(eqn, moving, operands, cotangents)
 
 
 def _array(array: object) -> Hashable:

@@ -109,4 +109,4 @@ def test_the_gradient_of_a_compiled_solve_under_debug_nans(door):
     compiled = jax.jit(lambda p: jnp.sum(DOORS[door](p)))
     with jax.debug_nans():
         slope = jax.grad(compiled)(1.3)
-    assert slope == pytest.approx((compiled(1.301) - compiled(1.299)) / 0.002, abs=1e-3)
+    np.testing.assert_allclose(slope, (compiled(1.301) - compiled(1.299)) / 0.002, atol=1e-3)

@@ -1,5 +1,6 @@
 """Results on two devices, and on two processes, equal those on one."""
 
+import contextlib
 import re
 import socket
 import subprocess
@@ -117,6 +118,7 @@ def test_vmap_over_an_explicitly_sharded_batch():
     np.testing.assert_allclose(found, np.log(data), atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("door", ["quadprog", "least_squares"])
 def test_inner_loops_take_an_explicitly_sharded_batch(door):
     def clipped(c):
@@ -131,6 +133,39 @@ def test_inner_loops_take_an_explicitly_sharded_batch(door):
     np.testing.assert_allclose(found, [data.clip(max=2.5), data < 2.5], atol=1e-7)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("mesh_is_set", [True, False])
+def test_any_function_takes_an_explicitly_sharded_batch(mesh_is_set):
+    same = jax.custom_vjp(lambda x: x)
+    same.defvjp(lambda x: (x, x), lambda x, g: (jnp.where(x < 9, g, 0),))
+
+    def fun(x, d):
+        pair = jnp.linalg.solve(jnp.eye(2), jnp.stack([x, 1.0]))
+        doubled = jax.lax.fori_loop(
+            0, 2, lambda _, y: y + pair[jnp.argmin(pair - 9 * pair[1])], 0.0
+        )
+        return jax.nn.relu(pair[0] - 9) + jax.nn.softplus(x) - same(x) * d + 0 * doubled
+
+    mesh, data = mesh_of(AxisType.Explicit), np.array([0.2, 0.4, 0.6, 0.8])
+    both = jax.vmap(jax.value_and_grad(lambda d: jopt.minimize(fun, 0.0, d).x))
+    with jax.set_mesh(mesh) if mesh_is_set else contextlib.nullcontext():
+        run = both if mesh_is_set else jax.jit(both)
+        found = run(jax.device_put(data, NamedSharding(mesh, SPLIT)))
+    np.testing.assert_allclose(found, [np.log(data / (1 - data)), 1 / data / (1 - data)], atol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_function_may_name_an_explicit_axis():
+    def residual(x, b):
+        return jnp.broadcast_to(x, b.shape, out_sharding=SPLIT) - b
+
+    with jax.set_mesh(mesh_of(AxisType.Explicit)):
+        b = jax.device_put(np.arange(4.0), SPLIT)
+        mean, slopes = jax.value_and_grad(lambda b: jopt.least_squares(residual, 0.0, b).x)(b)
+    np.testing.assert_allclose([mean, *np.asarray(slopes)], [1.5, 0.25, 0.25, 0.25, 0.25])
+
+
+@pytest.mark.slow
 def test_two_processes_on_loopback():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
