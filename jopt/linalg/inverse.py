@@ -122,7 +122,8 @@ def _by_svd(
     filler = jnp.where(weak, 0, 4 * _weak(scaled) * values[0])
     turn_left, small, turn_right = jnp.linalg.svd(block + jnp.diag(filler))
     # The weak singular vectors are off by rounding over the gap, and their values by its square.
-    least = _MARGIN * jnp.maximum(scatter, eps(scaled) * _weak(scaled) ** 0.5 * values[0])
+    gap = jnp.min(jnp.where(weak, values[0], values))
+    least = _MARGIN * jnp.maximum(scatter, eps(scaled) ** 2 * values[0] * divide(values[0], gap))
     real = weak & (small > least)
 
     left_weak, right_weak = left @ turn_left, turn_right @ right

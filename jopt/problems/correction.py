@@ -101,7 +101,7 @@ def newton_correction(
         model = _by_products(product, x, residual, semidefinite, sizes, steps)
     model = model._replace(step=within(model.step))
 
-    doubtful = jnp.any(model.unexplained | (4 * jnp.abs(model.step) > jnp.abs(x)))
+    doubtful = jnp.any(model.unexplained | (jnp.abs(model.step) > resolution(x) * jnp.abs(x)))
     if model.inverse is not None:
         doubtful |= ~model.inverse.regular
     step, noise = control.when(
@@ -189,15 +189,15 @@ def _negligible(model: _Model, x: Array, residual: Array, noise: Array) -> Array
     the system magnifies the rounding of the residual.
     """
     largest = max_norm(model.weights * x)
-    # Constants inside the function, such as data, may be larger than any term that holds `x`.
-    hidden = max_norm(model.rows * noise) / eps(x)
-    hidden = jnp.where(hidden > 4 * _ULPS * largest, hidden, 0)
-    gain = divide(
-        max_norm(model.weights * finite_part(model.step)), max_norm(model.rows * residual)
-    )
+    left = max_norm(model.rows * residual)
+    gain = divide(max_norm(model.weights * finite_part(model.step)), left)
     share = jnp.clip(_ULPS * eps(x) * gain, default_tol(x.dtype), resolution(x))
-    size = jnp.maximum(jnp.where(model.coupled, largest, 0), jnp.where(noise > 0, hidden, 0))
-    return finite_part(share * divide(size, model.weights))
+    # Constants inside the function, such as data, may be larger than any term that holds `x`. Their
+    # noise excuses a step only where the system does not magnify it.
+    hidden = jnp.minimum(max_norm(model.rows * noise), 4 * left) / eps(x)
+    counts = (noise > 0) & (hidden > 4 * _ULPS * largest) & (gain < 1 / resolution(x))
+    size = jnp.maximum(model.coupled * share * largest, counts * default_tol(x.dtype) * hidden)
+    return finite_part(divide(size, model.weights))
 
 
 def _probe(
