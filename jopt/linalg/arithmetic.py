@@ -42,9 +42,10 @@ def norm(vector: Array) -> Array:
 
 def safe_norm(array: Array, axis: int | None = None) -> Array:
     """Euclidean norms along an axis, which overflow or underflow only if the result does."""
-    # Squares within these limits can be summed as they are, and a power of two scales exactly.
+    # Squares within these limits can be summed as they are, and a power of two scales exactly. Its
+    # own square must be finite, since XLA may multiply constants together first.
     most = jnp.finfo(array.dtype).maxexp
-    limit, shift = 2.0 ** (most // 4), 2.0 ** (5 * most // 8)
+    limit, shift = 2.0 ** (most // 4), 2.0 ** (most // 2 - 2)
     largest = lax.stop_gradient(jnp.max(jnp.abs(array), axis, initial=0, keepdims=True))
     factor = jnp.where(largest > limit, 1 / shift, jnp.where(largest < 1 / limit, shift, 1))
     factor = factor.astype(array.dtype)

@@ -156,21 +156,28 @@ HARD = {
         lambda z: np.abs(z) / 1e-4 - 1,
     ),
 }
-EVALUATE = choice(entry[0] for entry in (MINIMA | HARD).values())
+EVALUATE = choice(entry[0] for entry in MINIMA.values())
 
 
-@jax.jit
-def compiled(start, index, units):
-    return jopt.minimize(lambda x: units[3] * EVALUATE(index, x / units[:3]), start * units[:3])
+@functools.cache
+def compiled(name):
+    """`choice` forms the Hessian, which costs an ill-conditioned one its digits."""
+
+    def solve(start, index, units):
+        fun = HARD[name][0] if name else functools.partial(EVALUATE, index)
+        return jopt.minimize(lambda x: units[3] * fun(x / units[:3]), start * units[:3])
+
+    return jax.jit(solve)
 
 
 def in_many_units(name, dtype):
     """The success and the error in natural units, then in random ones."""
     _, start, error = (MINIMA | HARD)[name]
+    solve = compiled(name if name in HARD else None)
     decades = 9 if dtype == np.float64 else 5
     draws = 10 ** np.random.default_rng(1).uniform(-decades, decades, (20, 4))
     for units in np.vstack([np.ones(4), draws]).astype(dtype):
-        found = compiled(np.array(start, dtype), list(MINIMA | HARD).index(name), units)
+        found = solve(np.array(start, dtype), list(MINIMA | HARD).index(name), units)
         yield bool(found.success), np.max(np.abs(error(np.array(found.x / units[:3], float))))
 
 
@@ -182,7 +189,7 @@ def test_zero_singular_and_flat_minima_succeed(name, dtype):
     assert max(errors) < 1e-2
 
 
-@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("dtype", [np.float32, slow(np.float64)])
 @pytest.mark.parametrize("name", HARD)
 def test_an_ill_conditioned_minimum_is_right_or_a_failure(name, dtype):
     outcomes = list(in_many_units(name, dtype))

@@ -78,8 +78,8 @@ class Minimization(box.SmoothProblem):
     def prox(self, x: Array, step: Array, metric: Array | None = None) -> Array:
         """The joint proximal operator of the penalty and the set or the bounds."""
         if self.penalty is not None:
-            weighs = metric is not None and self.takes_metric
-            x = self.penalty._prox(x, step * metric if weighs else step)
+            steps = step * metric if metric is not None and self.takes_metric else step
+            x = self.penalty._prox(x, steps)
         return self.project(x, metric)
 
     def measured_at(self, step_size: Array | None) -> Self:

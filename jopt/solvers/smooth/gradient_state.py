@@ -48,11 +48,12 @@ class GradientState(State):
         scaled, plain = problem.measures(x, gradient, scale, fields.get("units", 1.0))
         optimality = jnp.maximum(scaled, plain)
         finite = jnp.isfinite(value) & jnp.isfinite(optimality) & jnp.isfinite(max_norm(x))
+        of_data = problem.data_status()
         return cls(
             x=x,
             value=value,
             optimality=optimality,
-            status=jnp.where(finite, problem.data_status(), Status.NONFINITE),
+            status=jnp.where(finite | (of_data != Status.RUNNING), of_data, Status.NONFINITE),
             steps=jnp.int32(0),
             gradient=gradient,
             scale=scale,
