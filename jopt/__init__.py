@@ -33,7 +33,7 @@ from jopt.solvers.constrained import SQP, AugmentedLagrangian
 from jopt.solvers.least_squares import GaussNewton, LevenbergMarquardt
 from jopt.solvers.programs.first_order import PDHG, BoxQP, CoordinateDescent
 from jopt.solvers.programs.integer import BranchAndBound
-from jopt.solvers.programs.interior import DirectKKT, InteriorPoint
+from jopt.solvers.programs.interior import DirectKKT, DualPivoting, InteriorPoint
 from jopt.solvers.programs.pivoting import ActiveSet, Simplex
 from jopt.solvers.proximal import (
     IterativeHardThresholding,
@@ -76,6 +76,7 @@ __all__ = [
     "Certificate",
     "CoordinateDescent",
     "DirectKKT",
+    "DualPivoting",
     "Duals",
     "FixedPoint",
     "FixedPointIteration",

@@ -3,14 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
-from jopt.api.defaults import default_solver
 from jopt.api.scipy_names import front_door
 from jopt.api.solve import IMPLICIT, Derivative, HistoryOption, solve
 from jopt.core.record import PyTree, Scalar
 from jopt.core.solution import Solution
 from jopt.driver.protocol import Solver
 from jopt.problems.fitting.least_squares import LeastSquares
-from jopt.solvers.least_squares import LevenbergMarquardt
 
 
 @front_door
@@ -71,8 +69,3 @@ def least_squares(
         progress=progress,
         throw=throw,
     )
-
-
-@default_solver.register
-def _(problem: LeastSquares) -> Solver:
-    return LevenbergMarquardt()

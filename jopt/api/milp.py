@@ -1,10 +1,8 @@
 """`jopt.milp`."""
 
-from typing import Any
-
 from jopt.api.scipy_names import front_door
 from jopt.api.solve import IMPLICIT, Derivative, HistoryOption, solve
-from jopt.core.record import Scalar
+from jopt.core.record import Scalar, UserInput
 from jopt.core.solution import Solution
 from jopt.driver.protocol import Solver
 from jopt.problems.programs.input import read_vector
@@ -16,14 +14,14 @@ _DEFAULT_GAP = 1e-6
 
 @front_door
 def milp(
-    c: Any,
-    A_ub: Any = None,
-    b_ub: Any = None,
-    A_eq: Any = None,
-    b_eq: Any = None,
-    bounds: Any = (0, None),
+    c: UserInput,
+    A_ub: UserInput = None,
+    b_ub: UserInput = None,
+    A_eq: UserInput = None,
+    b_eq: UserInput = None,
+    bounds: UserInput = (0, None),
     *,
-    integrality: Any,
+    integrality: UserInput,
     solver: Solver | None = None,
     gap: Scalar = _DEFAULT_GAP,
     tol: Scalar | None = None,
@@ -49,7 +47,8 @@ def milp(
         bounds: A `Bounds`, SciPy's `Bounds`, `(lower, upper)`, or a list of `(low, high)` pairs.
             For two variables, two pairs are `(lower, upper)`, as in `scipy.optimize.milp`. The
             default and `None` mean `x ≥ 0`; `(0, 1)` makes the integers binary.
-        integrality: True or 1 for each variable that must be an integer, or one value for all.
+        integrality: For each variable, or once for all, SciPy's code: 0 for continuous, 1 or True
+            for an integer, 2 for semi-continuous (zero or within its bounds), 3 for semi-integer.
         solver: The method. `None` picks `BranchAndBound`.
         gap: The relative distance from the bound at which a point counts as optimal. Any value but
             the default replaces the solver's own.

@@ -3,18 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
-from jopt.api.defaults import default_solver
 from jopt.api.scipy_names import front_door
 from jopt.api.solve import IMPLICIT, Derivative, HistoryOption, solve
 from jopt.core.record import PyTree, Scalar
 from jopt.core.solution import Solution
 from jopt.driver.protocol import Solver
 from jopt.problems.smooth.minimization import Minimization
-from jopt.solvers import constrained, proximal, smooth
-
-# Up to here a dense BFGS update costs about as much as the two-loop recursion, and its full
-# memory takes far fewer steps on ill-conditioned problems.
-_BFGS_LIMIT = 256
 
 
 @front_door
@@ -73,15 +67,3 @@ def minimize(
         progress=progress,
         throw=throw,
     )
-
-
-@default_solver.register
-def _(problem: Minimization) -> Solver:
-    parts = problem.parts()
-    if parts & {"eq", "ineq"}:
-        return constrained.default(problem)
-    if parts & {"within", "penalty"}:
-        return proximal.default(problem)
-    if parts:
-        return smooth.LBFGSB()
-    return smooth.BFGS() if problem.layout.size <= _BFGS_LIMIT else smooth.LBFGS()

@@ -1,34 +1,22 @@
 """`jopt.linprog` and `jopt.quadprog`."""
 
-from typing import Any
-
-from jopt.api.defaults import default_solver
 from jopt.api.scipy_names import front_door
 from jopt.api.solve import IMPLICIT, Derivative, HistoryOption, solve
-from jopt.core.record import Scalar
+from jopt.core.record import Scalar, UserInput
 from jopt.core.solution import Solution
 from jopt.driver.protocol import Solver
-from jopt.linalg import saddle
-from jopt.problems.programs.data import MEMORY_LIMIT, is_sparse, shape_of
 from jopt.problems.programs.input import read_vector
 from jopt.problems.programs.quadratic import QuadraticProgram
-from jopt.solvers.programs.first_order import PDHG, BoxQP
-from jopt.solvers.programs.integer import BranchAndBound
-from jopt.solvers.programs.interior import DirectKKT, InteriorPoint
-
-# Multiplications in one dense factorization: about ten seconds of a processor core, and a solve
-# takes dozens. Beyond this a method that keeps the matrices sparse is likely to finish first.
-_FACTOR_LIMIT = 2e11
 
 
 @front_door
 def linprog(
-    c: Any,
-    A_ub: Any = None,
-    b_ub: Any = None,
-    A_eq: Any = None,
-    b_eq: Any = None,
-    bounds: Any = (0, None),
+    c: UserInput,
+    A_ub: UserInput = None,
+    b_ub: UserInput = None,
+    A_eq: UserInput = None,
+    b_eq: UserInput = None,
+    bounds: UserInput = (0, None),
     *,
     solver: Solver | None = None,
     smoothing: Scalar = 0.0,
@@ -78,13 +66,13 @@ def linprog(
 
 @front_door
 def quadprog(
-    P: Any,
-    q: Any,
-    A_ub: Any = None,
-    b_ub: Any = None,
-    A_eq: Any = None,
-    b_eq: Any = None,
-    bounds: Any = None,
+    P: UserInput,
+    q: UserInput,
+    A_ub: UserInput = None,
+    b_ub: UserInput = None,
+    A_eq: UserInput = None,
+    b_eq: UserInput = None,
+    bounds: UserInput = None,
     *,
     solver: Solver | None = None,
     smoothing: Scalar = 0.0,
@@ -130,21 +118,3 @@ def quadprog(
         progress=progress,
         throw=throw,
     )
-
-
-@default_solver.register
-def _(problem: QuadraticProgram) -> Solver:
-    if problem.integrality is not None:
-        return BranchAndBound()
-    if problem.smoothing is not None:
-        return InteriorPoint()
-    n, equalities, inequalities = shape_of(problem)
-    dense = saddle.plan(n, equalities, inequalities, problem.P is not None)
-    too_large = dense.entries * problem.layout.dtype.itemsize > MEMORY_LIMIT or (
-        is_sparse(problem) and dense.operations > _FACTOR_LIMIT
-    )
-    if problem.P is None:
-        return PDHG() if too_large else InteriorPoint()
-    if too_large and not equalities + inequalities:
-        return BoxQP()
-    return InteriorPoint() if inequalities or problem.bounds is not None else DirectKKT()

@@ -3,14 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
-from jopt.api.defaults import default_solver
 from jopt.api.scipy_names import front_door
 from jopt.api.solve import IMPLICIT, Derivative, HistoryOption, solve
 from jopt.core.record import PyTree, Scalar
 from jopt.core.solution import Solution
 from jopt.driver.protocol import Solver
 from jopt.problems.equations.roots import FixedPoint, Root
-from jopt.solvers.roots import Anderson, NewtonRoot
 
 
 @front_door
@@ -95,13 +93,3 @@ def fixed_point(
         progress=progress,
         throw=throw,
     )
-
-
-@default_solver.register
-def _(problem: Root) -> Solver:
-    return NewtonRoot()
-
-
-@default_solver.register
-def _(problem: FixedPoint) -> Solver:
-    return Anderson()

@@ -3,14 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
-from jopt.api.defaults import default_solver
 from jopt.api.scipy_names import front_door
 from jopt.api.solve import IMPLICIT, Derivative, HistoryOption, solve
 from jopt.core.record import Scalar
 from jopt.core.solution import Solution
 from jopt.driver.protocol import Solver
-from jopt.problems.equations.scalar import Bracketed, ScalarMinimization, ScalarRoot
-from jopt.solvers.scalar import Brent
+from jopt.problems.equations.scalar import ScalarMinimization, ScalarRoot
 
 
 @front_door
@@ -99,8 +97,3 @@ def minimize_scalar(
         progress=progress,
         throw=throw,
     )
-
-
-@default_solver.register
-def _(problem: Bracketed) -> Solver:
-    return Brent()

@@ -1,9 +1,9 @@
 """`jopt.solve`: what every front door calls."""
 
-from typing import Literal, TypeAlias
+from typing import Literal, TypeAlias, cast
 
 from jopt.api import checks
-from jopt.api.defaults import default_solver, with_shortcut
+from jopt.api.defaults import default_solver
 from jopt.api.scipy_names import front_door
 from jopt.core.record import PyTree, Scalar
 from jopt.core.solution import Solution
@@ -14,6 +14,7 @@ from jopt.driver.protocol import Solver
 from jopt.driver.unrolled import Unrolled
 from jopt.problems.accuracy import default_tol
 from jopt.problems.base import Problem
+from jopt.solvers.programs.interior import DualPivoting
 
 Derivative: TypeAlias = Implicit | Unrolled
 HistoryOption: TypeAlias = bool | Literal["iterates"]
@@ -59,16 +60,15 @@ def solve(
     checks.check_options(problem, solver, tol, max_steps, derivative, history)
     checks.warn_if_cut(problem, x0)
     problem = problem.trace(getattr(warm_start, "x", None) if x0 is None else x0)
-    plain = solver is None and max_steps is None and warm_start is None and not history
     solver = default_solver(problem) if solver is None else solver
     solver.check(problem)
-    if plain and isinstance(derivative, Implicit):
-        solver = with_shortcut(solver, problem)
     checks.check_warm_start(warm_start, problem)
     if max_steps is None:
         max_steps = solver.default_max_steps(problem)
     if isinstance(derivative, Unrolled):
         derivative = derivative._fitted(solver, int(max_steps))
+    elif isinstance(solver, DualPivoting) and warm_start is None and not history:
+        solver = cast(Solver, solver.unrecorded(max_steps))
     request = Request(
         problem=problem,
         solver=solver.trace_options(problem),

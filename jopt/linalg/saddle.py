@@ -1,12 +1,13 @@
 """Saddle-point systems `[H Aᵀ; A −1/w] [x; y] = [f; g]`, by Cholesky factorizations."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jopt.core import control
+from jopt.core.record import Scalar
 from jopt.linalg.arithmetic import inner_products
 from jopt.linalg.cholesky import cholesky
 from jopt.linalg.sparse import Matrix, SparseMatrix, from_blocks, scale, to_dense
@@ -59,7 +60,12 @@ def plan(n: int, equalities: int, inequalities: int, curved: bool) -> Plan:
 
 
 def factor_saddle(
-    P: Matrix | None, diagonal: Array, A_eq: Matrix, A_ub: Matrix, weights: Array, boost: Any
+    P: Matrix | None,
+    diagonal: Array,
+    A_eq: Matrix,
+    A_ub: Matrix,
+    weights: Array,
+    regularization: Scalar,
 ) -> Saddle:
     """Factor the system with `H = P + diag(diagonal)` and `A = [A_eq; A_ub]`.
 
@@ -69,16 +75,18 @@ def factor_saddle(
         A_eq: Rows that are never added into `H`, where large weights would drown the rest.
         A_ub: The other rows.
         weights: One for each row, finite and not negative. Zero leaves the row out.
-        boost: The share by which each factored matrix's diagonal is raised against rounding.
+        regularization: The share by which each factored diagonal is raised against rounding.
     """
     split = A_eq.shape[0]
     fold = plan(diagonal.size, split, A_ub.shape[0], P is not None).fold
     H = None if P is None else to_dense(P)
     if not fold:
-        return _complement(H, diagonal, [A_eq, A_ub], weights, boost)
+        return _complement(H, diagonal, [A_eq, A_ub], weights, regularization)
     folded = weights[split:]
     gram = _gram(A_ub.T, folded)
-    inner = _complement(gram if H is None else H + gram, diagonal, [A_eq], weights[:split], boost)
+    inner = _complement(
+        gram if H is None else H + gram, diagonal, [A_eq], weights[:split], regularization
+    )
 
     def solve(f: Array, g: Array) -> tuple[Array, Array]:
         x, y = inner.solve(f + (folded * g[split:]) @ A_ub, g[:split])
@@ -88,10 +96,10 @@ def factor_saddle(
 
 
 def _complement(
-    H: Array | None, diagonal: Array, blocks: list[Matrix], weights: Array, boost: Any
+    H: Array | None, diagonal: Array, blocks: list[Matrix], weights: Array, regularization: Scalar
 ) -> Saddle:
     """Eliminate `x`, and factor the Schur complement `A H⁻¹ Aᵀ + 1/w`."""
-    top = None if H is None else cholesky(_raised(H, diagonal, boost))
+    top = None if H is None else cholesky(_raised(H, diagonal, regularization))
     ok = jnp.asarray(True) if top is None else top.ok
 
     def solve_top(f: Array) -> Array:
@@ -108,7 +116,7 @@ def _complement(
         half = top.whiten(to_dense(A.T))
         gram = inner_products(half, half)
     gram = jnp.where(used[:, None] & used, gram, 0)
-    bottom = cholesky(_raised(gram, 1 / jnp.where(used, weights, 1), boost))
+    bottom = cholesky(_raised(gram, 1 / jnp.where(used, weights, 1), regularization))
 
     def solve(f: Array, g: Array) -> tuple[Array, Array]:
         free = solve_top(f)
@@ -141,12 +149,12 @@ def _gram(A: Matrix, weights: Array) -> Array:
         for part in (A.data, A.rows, A.columns)
     )
 
-    def add(chunk: Any, gram: Array) -> Array:
+    def add(chunk: Array, gram: Array) -> Array:
         return gram.at[rows[chunk]].add(data[chunk][:, None] * weighted[columns[chunk]])
 
     return control.fori_loop(0, len(data), add, jnp.zeros((height, height), weighted.dtype))
 
 
-def _raised(matrix: Array, diagonal: Array, boost: Any) -> Array:
+def _raised(matrix: Array, diagonal: Array, regularization: Scalar) -> Array:
     on_diagonal = jnp.eye(diagonal.size, dtype=bool)
-    return jnp.where(on_diagonal, (1 + boost) * matrix + diagonal, matrix)
+    return jnp.where(on_diagonal, (1 + regularization) * matrix + diagonal, matrix)

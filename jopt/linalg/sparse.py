@@ -66,6 +66,13 @@ def scale(matrix: Matrix, rows: Array | None = None, columns: Array | None = Non
     return matrix.replace(data=data if columns is None else data * columns[matrix.columns])
 
 
+def pattern(matrix: Matrix) -> Matrix:
+    """The matrix with 1 for each entry that is not zero."""
+    if not isinstance(matrix, SparseMatrix):
+        return (matrix != 0).astype(matrix.dtype)
+    return matrix.replace(data=pattern(matrix.data))
+
+
 def diagonal(matrix: Matrix) -> Array:
     """The diagonal of a square matrix."""
     if not isinstance(matrix, SparseMatrix):
@@ -79,6 +86,15 @@ def row_maxima(matrix: Matrix) -> Array:
     if not isinstance(matrix, SparseMatrix):
         return jnp.max(jnp.abs(matrix), axis=1, initial=0)
     return jnp.zeros(matrix.shape[0], matrix.dtype).at[matrix.rows].max(jnp.abs(matrix.data))
+
+
+def row_minima(matrix: Matrix) -> Array:
+    """The smallest magnitude in each row that is not zero; infinite in an empty one."""
+    entries = jnp.abs(matrix.data if isinstance(matrix, SparseMatrix) else matrix)
+    entries = jnp.where(entries > 0, entries, jnp.inf)
+    if not isinstance(matrix, SparseMatrix):
+        return jnp.min(entries, axis=1, initial=jnp.inf)
+    return jnp.full(matrix.shape[0], jnp.inf, matrix.dtype).at[matrix.rows].min(entries)
 
 
 def take_columns(matrix: Matrix, indices: np.ndarray) -> Matrix:

@@ -4,18 +4,20 @@ A solver projects several times in each step and needs the answer to rounding, s
 active-set method of Goldfarb and Idnani (1983) in the short form that an identity Hessian allows.
 """
 
-from typing import Any, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jopt.core import control
+from jopt.core.record import UserInput
 from jopt.core.status import Status
 from jopt.linalg.arithmetic import divide, dot, eps, finite_part, max_norm, norm
 from jopt.linalg.pseudoinverse import pseudoinverse
 from jopt.problems.smooth.terms import Set, failure_if
-from jopt.sets.linear import read_rows
+from jopt.sets.linear import column_units, read_rows
+from jopt.solvers.programs.pivoting.ratio import first_to_vanish
 
 # A row seldom enters more than twice; only cycling by rounding would use this many passes per row.
 _PASSES = 10
@@ -37,17 +39,23 @@ class Polyhedron(Set):
         [1.0, 0.0]
     """
 
-    A: Any
-    b: Any
+    _takes_metric: ClassVar[bool] = True
+
+    A: UserInput
+    b: UserInput
 
     def _flatten(self) -> Self:
         A, b = read_rows(self)
         return self.replace(A=A, b=b)
 
+    def _in_units(self, units: Array) -> Self:
+        return self.replace(A=self.A * units)._flatten()
+
     def _status(self) -> Array:
         if not len(self.A):
             return super()._status()
-        search = _search(self.A, self.b, jnp.zeros_like(self.A[0]))
+        even = self._in_units(column_units(self.A))
+        search = _search(even.A, even.b, jnp.zeros_like(self.A[0]))
         return failure_if(search.status == Status.INFEASIBLE, Status.INFEASIBLE)
 
     def _project(self, x: Array) -> Array:
@@ -82,7 +90,9 @@ def _nearest(A: Array, b: Array, point: Array) -> tuple[Array, Array]:
 
 
 @_nearest.defjvp
-def _nearest_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Any, Any]:
+def _nearest_jvp(
+    primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     x, active = _nearest(*primals)
 
     def onto_face(A: Array, b: Array, point: Array) -> Array:
@@ -135,16 +145,16 @@ def _pivot(A: Array, b: Array, search: _Search, size: Array) -> _Search:
     faint = 16 * eps(A) * (1 + max_norm(shares)) * norm(row)
     independent = norm(rest) > faint
     full = jnp.where(independent, divide(excess, dot(rest, rest)), jnp.inf)
-    limits = jnp.where(shares > faint, divide(search.multipliers, shares), jnp.inf)
-    step = jnp.maximum(jnp.minimum(full, jnp.min(limits)), 0)
+    blocking, partial = first_to_vanish(search.multipliers, shares, faint)
+    step = jnp.maximum(jnp.minimum(full, partial), 0)
 
     # With no step to take, the row contradicts the active ones, unless by rounding alone.
     rounding = 16 * eps(A) * (1 + max_norm(shares)) * dot(size, entering)
     excused = jnp.isinf(step) & (excess <= rounding)
     empty = (jnp.isinf(step) & ~excused) | jnp.isinf(excess)
     step = jnp.where(excused | empty, 0, step)
-    enters = independent & (full <= jnp.min(limits))
-    leaving = (jnp.arange(len(A)) == jnp.argmin(limits)) & ~(enters | excused | empty)
+    enters = independent & (full <= partial)
+    leaving = (jnp.arange(len(A)) == blocking) & ~(enters | excused | empty)
     # Greville's updates of a pseudoinverse, for one row more or less.
     vector = jnp.where(enters, rest, leaving.astype(A.dtype) @ inverse)
     weights = jnp.where(enters, shares - entering, inverse @ vector)

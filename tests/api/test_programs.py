@@ -63,7 +63,9 @@ def test_the_default_follows_form_and_size():
         return type(default_solver(jopt.QuadraticProgram(*data, **options).trace(None)))
 
     big, ones = scipy.sparse.eye(50_000), np.ones(50_000)
-    assert picked(None, [1, 1], EYE, [1, 1]) is jopt.InteriorPoint
+    assert picked(None, [1, 1], EYE, [1, 1]) is jopt.DualPivoting
+    assert picked(None, np.ones(65), bounds=(0, 1)) is jopt.InteriorPoint
+    assert picked(None, [1, 1], EYE, [1, 1], smoothing=0.1) is jopt.InteriorPoint
     assert picked(EYE, [1, 1], A_eq=EYE, b_eq=[1, 1]) is jopt.DirectKKT
     assert picked(None, [1, 1], integrality=1) is jopt.BranchAndBound
     assert picked(None, ones, big, ones) is jopt.PDHG

@@ -1,39 +1,54 @@
 """The verdict on a linear or quadratic program."""
 
-from typing import Any
+from typing import Protocol
 
 import jax.numpy as jnp
 from jax import Array
 
 from jopt.core import control
-from jopt.core.solution import Duals
+from jopt.core.solution import Certificate, Duals
 from jopt.core.status import Status
 from jopt.linalg.arithmetic import max_norm, select
 from jopt.problems.accuracy import default_tol
 from jopt.problems.base import Verdict
 from jopt.problems.programs import certificates, measure
 from jopt.problems.programs.data import data_status
+from jopt.problems.programs.program import Program
 from jopt.problems.programs.rows import Rows
 
 
-def infeasibility(problem: Any, x: Array) -> Array:
+class Evidence(Protocol):
+    """What the verdict reads from a solver's state."""
+
+    @property
+    def x(self) -> Array: ...
+    @property
+    def status(self) -> Array: ...
+    @property
+    def duals(self) -> Duals: ...
+    @property
+    def certificate(self) -> Certificate: ...
+
+
+def infeasibility(problem: Program, x: Array) -> Array:
     """The largest violation, each relative to its right-hand side and its row's terms."""
     rows = Rows(problem)
     return max_norm(measure.violations(rows, measure.units(rows), x, rows.apply(x) - rows.limits))
 
 
-def optimality(problem: Any, x: Array, duals: Duals) -> Array:
+def optimality(problem: Program, x: Array, duals: Duals) -> Array:
     """The largest of the scaled violation, dual residual and gap. A wrong sign counts as zero."""
     rows = Rows(problem)
     return measure.residuals(rows, measure.units(rows), x, rows.multipliers(duals)).optimality
 
 
-def judge(problem: Any, state: Any, tol: Array, checked: bool = False) -> Verdict:
+def judge(problem: Program, state: Evidence, tol: Array, checked: bool = False) -> Verdict:
     """Measure a state's `x` and `duals`, and check its claim that there is no solution.
 
     A claim whose certificate fails becomes `STALLED`. A solver that claims only what has passed
     these same checks says `checked`, and saves compiling them twice.
     """
+    problem = measure.with_units(problem)
     rows, x, certificate = Rows(problem), state.x, state.certificate
     z = rows.multipliers(state.duals)
     measured = measure.residuals(rows, measure.units(rows), x, z)

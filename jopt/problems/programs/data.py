@@ -1,7 +1,5 @@
 """What a program's data says before any step is taken: broken, nonconvex, or too large."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -9,6 +7,9 @@ from jopt.core.status import Status
 from jopt.linalg.arithmetic import all_finite, eps, max_norm
 from jopt.linalg.cholesky import cholesky
 from jopt.linalg.sparse import SparseMatrix, to_dense
+from jopt.problems.programs.measure import units
+from jopt.problems.programs.program import Program
+from jopt.problems.programs.rows import Rows
 
 # Half the memory of a small laptop. A factorization of this size already takes minutes.
 MEMORY_LIMIT = 4 * 2**30
@@ -16,7 +17,7 @@ MEMORY_LIMIT = 4 * 2**30
 _CONVEXITY_SLACK = 1e-5
 
 
-def data_status(problem: Any) -> Array:
+def data_status(problem: Program) -> Array:
     """`NONFINITE` for broken data, `INFEASIBLE` for a limit that nothing meets, or `RUNNING`."""
     p, ones = problem, jnp.ones_like(problem.q)
     lower, upper = p.bounds.lower, p.bounds.upper
@@ -28,33 +29,36 @@ def data_status(problem: Any) -> Array:
     return jnp.where(broken, Status.NONFINITE, status).astype(jnp.int32)
 
 
-def is_convex(problem: Any) -> Array:
+def is_convex(problem: Program) -> Array:
     """False if `P` is clearly indefinite. It factors `P` as a dense matrix."""
     if problem.P is None:
         return jnp.asarray(True)
     P = to_dense(problem.P)
-    return cholesky(jnp.where(jnp.eye(len(P), dtype=bool), P + convexity_shift(P), P)).ok
+    shift = convexity_shift(P, units(Rows(problem)).typical)
+    return cholesky(jnp.where(jnp.eye(len(P), dtype=bool), P + shift, P)).ok
 
 
-def convexity_shift(P: Array) -> Array:
+def convexity_shift(P: Array, sizes: Array) -> Array:
     """What, added to the diagonal of a dense `P`, makes it definite if it is convex."""
-    sizes = abs(P) @ jnp.ones(len(P), P.dtype)
-    shift = max(_CONVEXITY_SLACK, 100 * eps(P)) * sizes + 10 * eps(P) * max_norm(sizes)
-    return jnp.where(sizes > 0, shift, 1)
+    sums = sizes * (abs(P) @ sizes)
+    shift = max(_CONVEXITY_SLACK, 100 * eps(P)) * sums + 10 * eps(P) * max_norm(sums)
+    return jnp.where(sums > 0, shift / sizes / sizes, 1)
 
 
-def shape_of(problem: Any) -> tuple[int, int, int]:
+def shape_of(problem: Program) -> tuple[int, int, int]:
     """The numbers of variables, equalities and inequalities of a traced or flat program."""
     eq, ub = (0 if A is None else A.shape[0] for A in (problem.A_eq, problem.A_ub))
     return problem.layout.size, eq, ub
 
 
-def is_sparse(problem: Any) -> bool:
+def is_sparse(problem: Program) -> bool:
     """Whether any matrix was given in a sparse format."""
     return any(isinstance(A, SparseMatrix) for A in (problem.P, problem.A_eq, problem.A_ub))
 
 
-def check_dense_size(problem: Any, solver: Any, entries: int, limit: float = MEMORY_LIMIT) -> None:
+def check_dense_size(
+    problem: Program, solver: object, entries: int, limit: float = MEMORY_LIMIT
+) -> None:
     """Raise if a dense method's arrays, with this many entries in all, would exceed the limit."""
     needed = entries * problem.layout.dtype.itemsize
     if needed <= limit:

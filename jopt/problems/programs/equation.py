@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,14 +15,18 @@ from jopt.linalg.least_norm import solve_least_norm
 from jopt.problems.base import Equation
 from jopt.problems.programs import system as program_system
 from jopt.problems.programs.data import MEMORY_LIMIT, shape_of
-from jopt.problems.programs.measure import has_slack, units
+from jopt.problems.programs.measure import gradient_sizes, has_slack, units, with_units
+from jopt.problems.programs.program import Program
 from jopt.problems.programs.rows import Rows
 
 # Each sweep of refinement gains about half the dtype's digits on a regular system.
 _SWEEPS = 3
+# Variables whose units are within this factor share one, so that along a flat direction of an
+# ordinary problem the derivative has the least norm.
+_ALIKE = 4
 
 
-def equation(problem: Any, solution: Solution) -> Equation:
+def equation(problem: Program, solution: Solution) -> Equation:
     """The KKT system on the active set, or that of the central path with `smoothing`.
 
     The unknowns are `x` and the stacked multipliers, and the Jacobian is symmetric.
@@ -33,27 +36,31 @@ def equation(problem: Any, solution: Solution) -> Equation:
     z = rows.multipliers(solution.duals)
     fixed_x, fixed_z = lax.stop_gradient((x, z))
     # The interior-point method leaves these behind, and in a batch has them almost for nothing.
-    unit: Any = getattr(solution.state, "scaling", None)
-    known = isinstance(unit, program_system.Scaling)
-    pulling = solution.state.active if known else pulling_rows(rows, fixed_x, fixed_z)
-    held = pulling | _always_held(rows, fixed_z)
+    scaling = getattr(solution.state, "scaling", None)
+    if isinstance(scaling, program_system.Scaling):
+        active = solution.state.active
+    else:
+        rows = Rows(with_units(rows.problem))
+        scaling = program_system.equilibrate(rows, units(rows).typical)
+        active = strongly_active(rows, fixed_x, fixed_z)
+    held = active | _always_held(rows, fixed_z)
     smooth = jnp.zeros_like(held)
     if problem.smoothing is not None:
         smooth = has_slack(rows) & (rows.problem.smoothing > 0) & (fixed_z > 0)
         held |= smooth
 
-    def residual(unknowns: Array, p: Any) -> Array:
+    def residual(unknowns: Array, p: Program) -> Array:
         x, z, moved = unknowns[:n], unknowns[n:], Rows(p)
-        misses = moved.apply(x) - moved.limits
+        primal = moved.apply(x) - moved.limits
         if p.smoothing is not None:
-            misses += jnp.where(smooth, p.smoothing / jnp.where(smooth, z, 1), 0)
-        stationarity = p.gradient(x) + moved.force(jnp.where(held, z, 0))
-        return jnp.concatenate([stationarity, jnp.where(held, misses, -z)])
+            primal += jnp.where(smooth, p.smoothing / jnp.where(smooth, z, 1), 0)
+        stationarity = p.gradient(x) + moved.apply_transposed(jnp.where(held, z, 0))
+        return jnp.concatenate([stationarity, jnp.where(held, primal, -z)])
 
-    def outputs(unknowns: Array, p: Any) -> tuple[Array, Duals, None]:
+    def outputs(unknowns: Array, p: Program) -> tuple[Array, Duals, None]:
         return unknowns[:n], rows.split(unknowns[n:]), None
 
-    def envelope(p: Any) -> Array:
+    def envelope(p: Program) -> Array:
         moved = Rows(p)
         worth = dot(jnp.where(held, z, 0), moved.apply(x) - moved.limits)
         return p.value(x) + (-worth if p.maximize else worth)
@@ -64,13 +71,12 @@ def equation(problem: Any, solution: Solution) -> Equation:
         softness = jnp.zeros_like(z)
         if problem.smoothing is not None:
             softness = jnp.where(smooth, rows.problem.smoothing / fixed_z**2, 0)
-        unit = unit if known else program_system.equilibrate(rows)
-        solve = functools.partial(_solve, rows, held, *lax.stop_gradient((softness, unit)))
+        solve = functools.partial(_solve, rows, held, *lax.stop_gradient((softness, scaling)))
     unknowns = jnp.concatenate([x, z])
     if problem.smoothing is None:
         return Equation(unknowns, residual, outputs, envelope, solve=solve)
 
-    def value_on_path(p: Any) -> Array:
+    def value_on_path(p: Program) -> Array:
         # Off the optimum the envelope theorem fails, so the value follows the point: one Newton
         # step from the solution has the solution's derivative.
         _, product = jax.linearize(lambda u: residual(u, problem), unknowns)
@@ -81,16 +87,17 @@ def equation(problem: Any, solution: Solution) -> Equation:
     return Equation(unknowns, residual, outputs, value_on_path, solve=solve)
 
 
-def pulling_rows(rows: Rows, x: Array, z: Array) -> Array:
+def strongly_active(rows: Rows, x: Array, z: Array) -> Array:
     """The inequalities whose multiplier, in its own units, outweighs their slack."""
-    p, unit = rows.problem, units(rows)
-    slack = (rows.limits - rows.apply(x)) / (unit.rows + rows.row_terms(x))
-    pull = z * rows.norms() / jnp.maximum(unit.cost, max_norm(p.gradient(x)))
-    return has_slack(rows) & (z > 0) & (pull > slack)
+    unit = units(rows)
+    slack = (rows.limits - rows.apply(x)) / (jnp.abs(rows.limits) + rows.norms(unit.least + abs(x)))
+    size, _ = gradient_sizes(unit, x, jnp.abs(rows.problem.gradient(x)))
+    # A multiplier counts by the shares that it has in the entries of the gradient.
+    return has_slack(rows) & (z > 0) & (z * rows.norms(1 / size) > slack)
 
 
 def _always_held(rows: Rows, z: Array) -> Array:
-    """The equalities, and one of the two bounds of a fixed variable, even if neither pulls."""
+    """The equalities, and one of the two bounds of a fixed variable, even without a multiplier."""
     p, sides = rows.problem, rows.split(z)
     by_lower = sides.lower >= sides.upper
     always = rows.stack(jnp.ones(p.b_eq.size, bool), rows.split(z > 0).ineq, by_lower, ~by_lower)
@@ -111,20 +118,30 @@ def _solve(
     a flat direction, and there the general least-norm solve takes over.
     """
     n, small = rows.problem.q.size, eps(rhs) ** 0.5
+    unit = unit._replace(x=jnp.minimum(_ALIKE * unit.x, jnp.max(unit.x)))
     weights = jnp.where(held, 1 / (softness + small * unit.slack**2 / unit.cost), 0)
     diagonal = small * unit.cost / unit.x**2
     system = program_system.factor(rows, rows.problem.P, diagonal, weights, 4 * eps(rhs))
     weigh = jnp.concatenate([unit.x / unit.cost, held / unit.slack])
+    # In these units the system is still symmetric, and its entries are of size 1.
+    root = jnp.sqrt(unit.cost)
+    natural = jnp.concatenate([unit.x / root, jnp.where(held, root / unit.slack, 1)])
 
     def solve(product: Callable[[Array], Array], rhs: Array) -> Array:
-        def sweep(_: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        def sweep(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             total, left = carry
             x, z = system.solve(left[:n], left[n:])
             total += jnp.concatenate([x, jnp.where(held, z, -left[n:])])
             return total, rhs - product(total)
 
+        def least_norm(_: Array) -> Array:
+            def scaled(unknowns: Array) -> Array:
+                return natural * product(natural * unknowns)
+
+            return natural * solve_least_norm(scaled, natural * rhs, False)
+
         total, left = control.fori_loop(0, _SWEEPS, sweep, (jnp.zeros_like(rhs), rhs))
         solved = max_norm(weigh * left) <= small * max_norm(weigh * rhs)
-        return control.when_apart(~solved, lambda _: solve_least_norm(product, rhs, False), total)
+        return control.when_apart(~solved, least_norm, total)
 
     return lax.custom_linear_solve(product, rhs, solve, solve, symmetric=True)

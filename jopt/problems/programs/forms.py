@@ -2,21 +2,20 @@
 
 from __future__ import annotations
 
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jopt.core.record import Record, static
 from jopt.core.solution import Duals, Solution
 from jopt.linalg.sparse import Matrix, SparseMatrix, from_blocks, scale, take_columns
 from jopt.problems.bounds import Bounds
 from jopt.problems.programs.data import is_sparse
-from jopt.problems.programs.program import Program
-
-Q = TypeVar("Q", bound=Program)
+from jopt.problems.programs.program import Q
 
 
 class _Subset(NamedTuple):
@@ -30,7 +29,7 @@ class _Subset(NamedTuple):
     mask: Array
 
     @staticmethod
-    def where(needed: Array, dtype: Any) -> _Subset:
+    def where(needed: Array, dtype: DTypeLike) -> _Subset:
         if isinstance(needed, jax.core.Tracer):
             return _Subset(np.arange(needed.size), needed.astype(dtype))
         indices = np.flatnonzero(needed)
@@ -131,6 +130,9 @@ def standard_form(problem: Q) -> StandardForm[Q]:
         boxed = _Subset.where(has_lower & has_upper, dtype)
         rows = _Subset.where(p.b_ub != jnp.inf, dtype)
     integrality = p.integrality
+    if p._hole is not None:
+        # `x ≥ 0` cannot describe a semi-continuous variable, and a traced code cannot raise.
+        lower = jnp.where(p._hole.lower < p._hole.upper, jnp.nan, lower)
     if integrality is not None:
         # Only a whole shift keeps an integer an integer.
         lower = jnp.where(integrality, jnp.ceil(lower), lower)

@@ -1,16 +1,19 @@
 """The data of a linear or quadratic program, in every form that users write it."""
 
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jopt.core.record import Scalar, UserInput
 from jopt.linalg.layout import Layout
 from jopt.linalg.sparse import SparseMatrix
 
+Data: TypeAlias = np.ndarray | jax.Array
 
-def read_array(value: Any, name: str) -> Any:
+
+def read_array(value: UserInput, name: str) -> UserInput:
     """An array or a `SparseMatrix`, from those, nested lists, SciPy's sparse types or JAX's."""
     if value is None or isinstance(value, SparseMatrix):
         return value
@@ -29,7 +32,7 @@ def read_array(value: Any, name: str) -> Any:
     return value
 
 
-def read_vector(value: Any, name: str) -> Any:
+def read_vector(value: UserInput, name: str) -> Data:
     """A dense vector with one entry per variable."""
     vector = read_array(value, name)
     if vector is None or isinstance(vector, SparseMatrix):
@@ -42,7 +45,7 @@ def read_vector(value: Any, name: str) -> Any:
     return vector
 
 
-def read_square(value: Any, n: int) -> Any:
+def read_square(value: UserInput, n: int) -> Data | SparseMatrix | None:
     """The quadratic term."""
     P = read_array(value, "P")
     if P is not None and P.shape != (n, n):
@@ -53,7 +56,9 @@ def read_square(value: Any, n: int) -> Any:
     return P
 
 
-def read_rows(matrix: Any, side: Any, kind: str, n: int) -> tuple[Any, Any]:
+def read_rows(
+    matrix: UserInput, side: UserInput, kind: str, n: int
+) -> tuple[Data | SparseMatrix | None, Data | None]:
     """A block of constraints and its right-hand side; `None` twice if it has no row."""
     A_name, b_name = f"A_{kind}", f"b_{kind}"
     A, b = read_array(matrix, A_name), read_array(side, b_name)
@@ -77,18 +82,28 @@ def read_rows(matrix: Any, side: Any, kind: str, n: int) -> tuple[Any, Any]:
     return A, b
 
 
-def read_integrality(value: Any, n: int) -> Any:
-    """The integer marks: one for all variables, or one each."""
-    marks = read_array(value, "integrality")
-    if marks is not None and marks.shape not in ((), (1,), (n,)):
+def read_integrality(value: UserInput, n: int) -> Data | None:
+    """SciPy's codes, one for all variables or one each; booleans if all are known to be 0 or 1."""
+    codes = read_array(value, "integrality")
+    if codes is None:
+        return None
+    if isinstance(codes, SparseMatrix) or codes.shape not in ((), (1,), (n,)):
         raise ValueError(
-            f"integrality has shape {marks.shape}, but there are {n} variables. Pass one mark for "
+            f"integrality has shape {codes.shape}, but there are {n} variables. Pass one mark for "
             "each, or a single one for all."
         )
-    return marks
+    if isinstance(codes, jax.core.Tracer):
+        return codes
+    codes = np.asarray(codes)
+    if (wrong := codes[~np.isin(codes, range(4))]).size:
+        raise ValueError(
+            f"integrality holds {wrong[0]}. Its codes are 0 for continuous, 1 for integer, 2 for "
+            "semi-continuous and 3 for semi-integer."
+        )
+    return codes.astype(np.int32 if codes.max() > 1 else bool)
 
 
-def read_smoothing(value: Any) -> Any:
+def read_smoothing(value: UserInput) -> Scalar | None:
     """The point of the central path, or `None` for the exact answer."""
     if value is None:
         return None
@@ -98,7 +113,7 @@ def read_smoothing(value: Any) -> Any:
     return value if traced or value > 0 else None
 
 
-def _read_sparse(value: Any, name: str) -> SparseMatrix:
+def _read_sparse(value: UserInput, name: str) -> SparseMatrix:
     if len(value.shape) != 2:
         raise ValueError(f"{name} is sparse with shape {value.shape}; only a matrix may be sparse.")
     if hasattr(value, "tocoo"):

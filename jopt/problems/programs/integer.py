@@ -1,41 +1,101 @@
 """The verdict on an integer program, and its optimality equation with the integers held fixed."""
 
-from typing import Any
+from typing import Protocol
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jopt.core import control
 from jopt.core.record import Scalar
-from jopt.core.solution import Solution
+from jopt.core.solution import Duals, Solution
 from jopt.core.status import Status
-from jopt.linalg.arithmetic import dot, eps, max_norm, select
+from jopt.linalg.arithmetic import divide, dot, eps, is_float, max_norm, select
+from jopt.linalg.sparse import row_minima
+from jopt.problems.accuracy import default_tol
 from jopt.problems.base import Equation, Verdict
 from jopt.problems.bounds import Bounds
 from jopt.problems.programs import certificates
 from jopt.problems.programs import equation as program_equation
-from jopt.problems.programs.conditions import infeasibility
+from jopt.problems.programs.conditions import Evidence
 from jopt.problems.programs.data import data_status
+from jopt.problems.programs.measure import forgiven, shares, uncancelled, units, with_units
+from jopt.problems.programs.program import Program
+from jopt.problems.programs.rows import Rows
 
 # A bound and an objective that agree in theory differ by up to this many roundings of the terms.
 _ROUNDINGS = 16
 
 
-def gap_unit(problem: Any, objective: Array) -> Array:
+class IntegerEvidence(Evidence, Protocol):
+    """What the verdict reads from the state of a search."""
+
+    @property
+    def found(self) -> Array: ...
+    @property
+    def least(self) -> Array: ...
+    @property
+    def allowed_gap(self) -> Array: ...
+
+
+def gap_unit(problem: Program, objective: Array) -> Array:
     """What a gap is relative to: the objective or, near zero, a small share of the least cost."""
-    size = jnp.abs(problem.q)
+    size = jnp.abs(problem.q) * units(Rows(problem)).least
     least = jnp.min(jnp.where(size > 0, size, jnp.inf))
     return jnp.maximum(jnp.abs(objective), jnp.where(least < jnp.inf, least, 1) * eps(size) ** 0.25)
 
 
-def cutoff(problem: Any, x: Array, gap: Scalar) -> Array:
+def cutoff(problem: Program, x: Array, gap: Scalar) -> Array:
     """The lower bound on the objective that proves `x` optimal to within the relative gap."""
     objective = problem.objective(x)
     noise = _ROUNDINGS * eps(x) * dot(jnp.abs(problem.q), jnp.abs(x))
-    return objective - gap * gap_unit(problem, objective) - noise
+    return objective - gap * gap_unit(problem, objective) * uncancelled(problem, objective) - noise
 
 
-def judge(problem: Any, state: Any, tol: Array) -> Verdict:
+def row_floors(problem: Program) -> Array:
+    """Each row's scale at the origin, without its limit and whatever its integers' coefficients.
+
+    That is the size of its continuous terms, or else its least coefficient.
+    """
+    rows, integer = Rows(problem), problem.integrality
+    least = jnp.where(integer, 0, units(rows).least)
+    natural, ones = rows.row_terms(least), jnp.ones_like(least)
+    smallest = rows.stack(row_minima(problem.A_eq), row_minima(problem.A_ub), ones, ones)
+    given = jnp.minimum(rows.norms(ones), 1)
+    continuous = jnp.clip(given, shares(least)[0] * natural, natural)
+    return jnp.where(natural > 0, continuous, jnp.minimum(smallest, 1))
+
+
+def infeasibility(problem: Program, x: Array) -> Array:
+    """The largest violation of what is left of the rows when the integers are fixed at `x`."""
+    rows, (share, rounding) = Rows(problem), shares(x)
+    whole, rest = jnp.where(problem.integrality, x, 0), jnp.where(problem.integrality, 0, x)
+    limits, fixed = rows.limits - rows.apply(whole), rows.row_terms(whole)
+    # Whole numbers add up exactly. Twice the usual share is for a solver that stops at half `tol`.
+    noise = jnp.where(_sums_exactly(rows, whole, fixed), 0, 2 * rounding * fixed)
+    left, floor = jnp.abs(limits), row_floors(problem)
+    cancelled = left <= default_tol(x.dtype) * noise
+    size = left + jnp.where(cancelled | (left == 0), floor, jnp.minimum(floor, left / share))
+    scale = size + noise + forgiven(rows.row_terms(rest), size, jnp.inf)
+    violation = max_norm(rows.excess(rows.apply(rest) - limits) / scale)
+    if problem._hole is None:
+        return violation
+    lower, upper = problem._hole.lower, problem._hole.upper
+    depth = jnp.maximum(jnp.minimum(x - lower, upper - x), 0)
+    return jnp.maximum(violation, max_norm(divide(depth, upper - lower)))
+
+
+def fix_integers(problem: Program, x: Array) -> Bounds:
+    """The bounds that hold the integers at `x`, and the semi-continuous variables on or off."""
+    lower, upper, fixed = problem.bounds.lower, problem.bounds.upper, problem.integrality
+    if (hole := problem._hole) is not None:
+        fixed |= (hole.lower < hole.upper) & (x == 0)
+        lower = jnp.where(hole.upper > 0, hole.upper, lower)
+        upper = jnp.where(hole.lower < 0, hole.lower, upper)
+    return Bounds(jnp.where(fixed, x, lower), jnp.where(fixed, x, upper))
+
+
+def judge(problem: Program, state: IntegerEvidence, tol: Array) -> Verdict:
     """Measure a state's `x`, and its distance from `state.least`, a bound on the objective.
 
     `optimality` is the largest of the scaled violation, the distance from the integers, and the
@@ -43,6 +103,7 @@ def judge(problem: Any, state: Any, tol: Array) -> Verdict:
     infinite `value`. That no integer point exists has no short proof, so that claim stands unless
     `x` refutes it; the certificate is kept only if it checks.
     """
+    problem = with_units(problem)
     x, certificate = state.x, state.certificate
     fraction = jnp.where(problem.integrality, x - jnp.round(x), 0)
     violation = jnp.maximum(infeasibility(problem, x), max_norm(fraction))
@@ -81,22 +142,29 @@ def judge(problem: Any, state: Any, tol: Array) -> Verdict:
     return Verdict(value, optimality, status, state.duals, None, certificate)
 
 
-def equation(problem: Any, solution: Solution) -> Equation:
+def equation(problem: Program, solution: Solution) -> Equation:
     """The equation of the LP that remains when the integers are fixed at their values."""
     x = lax.stop_gradient(solution.x)
 
-    def fix(p: Any) -> Any:
-        sides = (jnp.where(p.integrality, x, side) for side in (p.bounds.lower, p.bounds.upper))
-        return p.replace(bounds=Bounds(*sides), integrality=None)
+    def fix(p: Program) -> Program:
+        return p.replace(bounds=fix_integers(p, x), integrality=None, _hole=None)
 
     inner = program_equation.equation(fix(problem), solution)
 
-    def outputs(unknowns: Array, p: Any) -> Any:
-        moved, duals, aux = inner.outputs(unknowns, fix(p))
-        return jnp.where(problem.integrality, x, moved), duals, aux
+    def outputs(unknowns: Array, p: Program) -> tuple[Array, Duals, None]:
+        moved, duals, _ = inner.outputs(unknowns, fix(p))
+        return jnp.where(problem.integrality, x, moved), duals, None
 
     return inner._replace(
         residual=lambda unknowns, p: inner.residual(unknowns, fix(p)),
         outputs=outputs,
         envelope=lambda p: inner.envelope(fix(p)),
     )
+
+
+def _sums_exactly(rows: Rows, whole: Array, terms: Array) -> Array:
+    """Whether a row's limit and its terms at these integers are whole numbers that never round."""
+    p = rows.problem
+    matrices = jax.tree.map(lambda a: a - jnp.round(a) if is_float(a) else a, (p.A_eq, p.A_ub))
+    fractions = Rows(p.replace(A_eq=matrices[0], A_ub=matrices[1])).row_terms(whole)
+    return (fractions == 0) & (rows.limits == jnp.round(rows.limits)) & (terms * eps(terms) <= 2)

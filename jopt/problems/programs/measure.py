@@ -1,35 +1,21 @@
 """How far a point and its multipliers are from solving a linear or quadratic program."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jopt.linalg.arithmetic import dot, eps, max_norm
+from jopt.linalg.arithmetic import divide, dot, eps, max_norm
 from jopt.problems.accuracy import default_tol
+from jopt.problems.programs.program import Program, Q, Units
 from jopt.problems.programs.rows import Rows
+from jopt.problems.programs.sizes import variable_sizes
 
 # A sum of a few dozen terms is off by up to this many roundings of the terms' total size.
 _ROUNDINGS = 16
 # Above rounding, large terms may loosen a row's test by this factor at most. That keeps a pass at
 # the default tolerance within 1e-6 of the row's limit.
 _LOOSEST = 30
-
-
-class Units(NamedTuple):
-    """The sizes that residuals are compared with when the point itself gives none.
-
-    Attributes:
-        rows: For each row, its limit plus 1; plus its norm instead, if that is less.
-        ceiling: The most that large terms may add to a row's scale.
-        cost: The size of the objective's coefficients.
-        gap: The size of an objective whose value is zero.
-    """
-
-    rows: Array
-    ceiling: Array
-    cost: Array
-    gap: Array
 
 
 class Measure(NamedTuple):
@@ -64,23 +50,40 @@ def shares(x: Array) -> tuple[float, float]:
 
 def units(rows: Rows) -> Units:
     """The part of the measure that depends only on the data."""
-    p, size = rows.problem, jnp.abs(rows.problem.q)
-    share, _ = shares(size)
-    cost = max_norm(size)
+    if rows.problem._units is not None:
+        return rows.problem._units
+    p = lax.stop_gradient(rows.problem)
+    rows, (share, _) = Rows(p), shares(p.q)
+    least, typical = variable_sizes(p)
+    # A limit below the rounding of the typical size is noise.
+    least = jnp.minimum(jnp.maximum(least, eps(least) * typical) / share, typical)
+    costs = least * jnp.abs(p.q)
+    cost = max_norm(costs)
     if p.P is not None:
-        cost = jnp.where(cost > 0, cost, share * max_norm(abs(p.P) @ jnp.ones_like(size)))
+        cost = jnp.where(cost > 0, cost, share * max_norm(least * (abs(p.P) @ least)))
     cost = jnp.where(cost > 0, cost, 1)
     # One huge penalty must not hide the error in the ordinary costs.
-    least = jnp.clip(jnp.min(jnp.where(size > 0, size, jnp.inf)), share * cost, cost)
-    norms = rows.norms()
-    own = jnp.abs(rows.limits) + jnp.minimum(norms, 1)
-    return Units(own, _ceiling(norms * max_norm(own / norms)), cost, share * least)
+    cheapest = jnp.clip(jnp.min(jnp.where(costs > 0, costs, jnp.inf)), share * cost, cost)
+    # The user's own unit for a row may tighten its test, but not below what can be reached.
+    limits, norms, natural = jnp.abs(rows.limits), rows.norms(typical), rows.norms(least)
+    given = jnp.maximum(jnp.minimum(rows.norms(jnp.ones_like(least)), 1), share * natural)
+    own, loosest = limits + jnp.minimum(given, natural), limits + given
+    reach = 1 + max_norm(limits / norms)
+    return Units(least, typical, norms, own, loosest, reach, cost, share * cheapest)
+
+
+def with_units(problem: Q) -> Q:
+    """The program with its units worked out once, for a solver that measures many points."""
+    return problem.replace(_units=units(Rows(problem)))
 
 
 def violations(rows: Rows, unit: Units, x: Array, residual: Array) -> Array:
     """Each row's violation, relative to its limit and its terms."""
-    forgiven = _forgiven(rows.row_terms(x), unit.rows, unit.ceiling)
-    return rows.excess(residual) / (unit.rows + forgiven)
+    terms, (_, rounding) = rows.row_terms(x), shares(x)
+    # Entries that should be zero hold the rounding of those that are not.
+    noise = rounding * jnp.minimum(max_norm(x / unit.typical), 1) * unit.norms
+    size = jnp.minimum(unit.rows + terms + noise, unit.loosest)
+    return rows.excess(residual) / (size + forgiven(terms, size, unit.reach * unit.norms))
 
 
 def residuals(rows: Rows, unit: Units, x: Array, z: Array) -> Measure:
@@ -90,25 +93,46 @@ def residuals(rows: Rows, unit: Units, x: Array, z: Array) -> Measure:
     primal = violations(rows, unit, x, residual)
 
     curved = jnp.zeros_like(x) if p.P is None else p.P @ x
-    stationarity = curved + p.q + rows.force(z)
-    size = unit.cost if p.P is None else jnp.maximum(unit.cost, max_norm(curved))
+    stationarity = curved + p.q + rows.apply_transposed(z)
+    size, largest = gradient_sizes(unit, x, jnp.maximum(jnp.abs(p.q), jnp.abs(curved)))
     own = jnp.abs(p.q) if p.P is None else jnp.abs(p.q) + abs(p.P) @ jnp.abs(x)
     terms = own + rows.column_terms(z)
-    dual = stationarity / (
-        jnp.minimum(terms, size) + share * size + _forgiven(terms, size, _ceiling(size))
-    )
+    dual = stationarity / (jnp.minimum(terms, size) + share * size + forgiven(terms, size, largest))
 
     # Rounding is forgiven term by term, or one huge multiplier would excuse all the others.
     gap = dot(jnp.abs(z), jnp.abs(_beyond_rounding(residual, rows.row_terms(x))))
     gap += jnp.abs(dot(x, _beyond_rounding(stationarity, terms)))
     objective = dot(x, p.q + curved / 2)
-    closeness = gap / (jnp.abs(objective) + unit.gap + share * dot(jnp.abs(x), own))
+    worth = jnp.abs(objective) + unit.gap + share * dot(jnp.abs(x), own)
+    closeness = gap / (worth * uncancelled(p, objective, _LOOSEST))
     if p.smoothing is not None:
         off_path = max_norm(_off_path(rows, x, z, residual, p.smoothing))
         closeness = jnp.where(p.smoothing > 0, off_path, closeness)
     violation = max_norm(primal)
     optimality = jnp.maximum(jnp.maximum(violation, max_norm(dual)), max_norm(closeness))
     return Measure(residual, stationarity, objective, primal, violation, optimality)
+
+
+def gradient_sizes(unit: Units, x: Array, gradient: Array) -> tuple[Array, Array]:
+    """The scale of each entry of the dual residual, and a generous one, from the gradient's terms.
+
+    An entry is compared with the largest, each in the unit of its variable. As for a row, the
+    user's own units may tighten that a little.
+    """
+    extent = jnp.minimum(jnp.abs(x) + unit.least, unit.typical)
+    cost = jnp.maximum(unit.cost, max_norm(extent * gradient))
+    natural, tightest = cost / unit.typical, max(shares(x)[0], 1 / _LOOSEST)
+    size = jnp.clip(max_norm(gradient), tightest * natural, natural)
+    return jnp.maximum(size, gradient), cost / unit.least
+
+
+def uncancelled(problem: Program, objective: Array, slack: float = 1) -> Array:
+    """The share of the objective that the constant leaves in the value, times `slack`, up to 1.
+
+    A gap is held to this share of its usual size, as far as a linear solve can follow.
+    """
+    value = problem.constant + (-objective if problem.maximize else objective)
+    return jnp.clip(slack * jnp.abs(divide(value, objective, 1)), shares(objective)[0], 1)
 
 
 def has_slack(rows: Rows) -> Array:
@@ -119,15 +143,15 @@ def has_slack(rows: Rows) -> Array:
     return rows.present & rows.stack(eq, ineq, loose, loose)
 
 
-def _forgiven(terms: Array, size: Array, ceiling: Array) -> Array:
-    """What a sum's terms add to the scale of its residual, which is otherwise `size`."""
+def forgiven(terms: Array, size: Array, largest: Array | float) -> Array:
+    """What a sum's terms add to the scale of its residual, which is otherwise `size`.
+
+    Half the tolerance's digits must hold beside the `largest` size that the data suggests, or a
+    point that has run off would pass any test.
+    """
     share, rounding = shares(terms)
+    ceiling = largest / default_tol(terms.dtype) ** 0.5
     return jnp.minimum(jnp.clip(_LOOSEST * size, rounding * terms, share * terms), ceiling)
-
-
-def _ceiling(size: Array) -> Array:
-    """Half the tolerance's digits must hold, or a point that has run off would pass any test."""
-    return size / default_tol(size.dtype) ** 0.5
 
 
 def _beyond_rounding(residual: Array, terms: Array) -> Array:
@@ -136,7 +160,7 @@ def _beyond_rounding(residual: Array, terms: Array) -> Array:
     return residual - jnp.clip(residual, -noise, noise)
 
 
-def _off_path(rows: Rows, x: Array, z: Array, residual: Array, smoothing: Any) -> Array:
+def _off_path(rows: Rows, x: Array, z: Array, residual: Array, smoothing: Array) -> Array:
     """Each slack times its multiplier, against the smoothing."""
     scale = smoothing + shares(x)[1] * jnp.abs(z) * (rows.row_terms(x) + jnp.abs(rows.limits))
     return jnp.where(has_slack(rows), (z * residual + smoothing) / scale, 0)

@@ -1,7 +1,7 @@
 """The data of a linear, quadratic or integer program, as given and in flat form."""
 
 from dataclasses import field
-from typing import Any, Self
+from typing import NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,17 +11,57 @@ from jax import Array
 from jopt.core.record import PyTree, UserInput, static
 from jopt.linalg.arithmetic import dot
 from jopt.linalg.layout import Layout
-from jopt.linalg.sparse import SparseMatrix, to_dense
+from jopt.linalg.sparse import Matrix, SparseMatrix, to_dense
 from jopt.problems.base import Problem
 from jopt.problems.bounds import Bounds, flatten_bounds, read_bounds
 from jopt.problems.programs import input as program_input
-from jopt.problems.programs.rows import SidedBounds
 
 _MATRICES = ("P", "A_ub", "A_eq")
+SIDES = ("lower", "upper")
+
+
+class SidedBounds(Bounds):
+    """Flat bounds that remember which sides were given, so that the others cost nothing."""
+
+    sides: tuple[str, ...] = static(default=SIDES)
+
+    def replace(self, **changes: Array) -> Bounds:  # type: ignore[override]
+        """Plain bounds, since a change may bring a side in."""
+        return Bounds(self.lower, self.upper).replace(**changes)
+
+
+class Units(NamedTuple):
+    """The sizes that a program's residuals are compared with when the point itself gives none.
+
+    Attributes:
+        least: For each variable, a size that errs on the small side.
+        typical: One that errs toward the unit that the user chose.
+        norms: Each row's 1-norm, with the variables in units of their typical sizes.
+        rows: Each row's scale at the origin: its limit, plus its norm at the least sizes or 1.
+        loosest: The most that the sizes of a point add up to in that scale.
+        reach: The largest limit, in units of its row's norm, plus about 1.
+        cost: The largest cost of a variable of its least size.
+        gap: The size of an objective whose value is zero.
+    """
+
+    least: Array
+    typical: Array
+    norms: Array
+    rows: Array
+    loosest: Array
+    reach: Array
+    cost: Array
+    gap: Array
 
 
 class Program(Problem):
-    """The fields of a `QuadraticProgram`, which adds what is built on them."""
+    """The fields of a `QuadraticProgram`, which adds what is built on them.
+
+    Attributes:
+        _units: Those of the flat program, once a solver has worked them out.
+        _hole: If a variable may be semi-continuous, the open interval between zero and its bounds,
+            in which it must not lie. The flat `bounds` then take in zero.
+    """
 
     P: UserInput
     q: UserInput
@@ -35,6 +75,8 @@ class Program(Problem):
     integrality: UserInput = field(default=None, kw_only=True)
     smoothing: UserInput = field(default=None, kw_only=True)
     names: UserInput = static(default=None, kw_only=True)
+    _units: Units | None = field(default=None, kw_only=True, repr=False)
+    _hole: Bounds | None = field(default=None, kw_only=True, repr=False)
 
     def objective(self, x: Array) -> Array:
         """For solvers: the objective to minimize, without the constant."""
@@ -85,7 +127,7 @@ class Program(Problem):
         """Solvers see a minimization with a symmetric `P`, every block present and flat bounds."""
         n, dtype = self.layout.size, self.layout.dtype
 
-        def array(value: Any, empty: tuple[int, ...] = ()) -> Any:
+        def array(value: UserInput, empty: tuple[int, ...] = ()) -> UserInput:
             if isinstance(value, SparseMatrix):
                 return jax.tree.map(jnp.asarray, value.replace(data=array(value.data)))
             return jnp.zeros(empty, dtype) if value is None else jnp.asarray(value, dtype)
@@ -93,6 +135,10 @@ class Program(Problem):
         P = None if self.P is None else _symmetric(array(self.P))
         integer, given = self.integrality, self.bounds or Bounds()
         bounds = flatten_bounds(given, self.layout)
+        hole = None
+        if integer is not None and integer.dtype != bool:
+            _refuse_outside_a_solve(integer)
+            integer, bounds, hole = _read_codes(jnp.broadcast_to(integer, n), bounds)
         if integer is None:
             sides = tuple(side for side in ("lower", "upper") if getattr(given, side) is not None)
             bounds = SidedBounds(bounds.lower, bounds.upper, sides)
@@ -105,12 +151,39 @@ class Program(Problem):
             b_eq=array(self.b_eq, (0,)).ravel(),
             bounds=bounds,
             constant=array(self.constant),
-            integrality=None if integer is None else jnp.broadcast_to(integer != 0, n),
+            integrality=None if integer is None else jnp.broadcast_to(integer, n),
             smoothing=None if self.smoothing is None else array(self.smoothing),
+            _hole=hole,
         )
 
 
-def _symmetric(matrix: Any) -> Any:
+Q = TypeVar("Q", bound=Program)
+
+
+def _refuse_outside_a_solve(codes: UserInput) -> None:
+    """Code that reads the flat bounds as concrete data would take the hull for the whole story."""
+    if not isinstance(codes, jax.core.Tracer) and not jax.config.values["jax_disable_jit"]:
+        raise ValueError(
+            "A program with semi-continuous variables (integrality 2 or 3) can be solved, but not "
+            "restated or written to a file. Give each a binary z, with l·z ≤ x ≤ u·z."
+        )
+
+
+def _read_codes(codes: Array, bounds: Bounds) -> tuple[Array, Bounds, Bounds]:
+    """From SciPy's codes: which variables are integers, the hull of their values, and its hole."""
+    integer, semi = (codes == 1) | (codes == 3), (codes == 2) | (codes == 3)
+    lower = jnp.where(codes == 3, jnp.ceil(bounds.lower), bounds.lower)
+    upper = jnp.where(codes == 3, jnp.floor(bounds.upper), bounds.upper)
+    only_zero = semi & ((lower > upper) | (lower == jnp.inf) | (upper == -jnp.inf))
+    lower, upper = jnp.where(only_zero, 0, lower), jnp.where(only_zero, 0, upper)
+    above, below = semi & (lower > 0), semi & (upper < 0)
+    hole = Bounds(jnp.where(below, upper, 0), jnp.where(above, lower, 0))
+    # A traced code cannot raise an error, so a wrong one spoils the data.
+    lower = jnp.where(integer | semi | (codes == 0), lower, jnp.nan)
+    return integer, Bounds(jnp.where(above, 0, lower), jnp.where(below, 0, upper)), hole
+
+
+def _symmetric(matrix: Matrix) -> Matrix:
     if not isinstance(matrix, SparseMatrix):
         return (matrix + matrix.T) / 2
     return SparseMatrix(

@@ -1,6 +1,6 @@
 """Linear, quadratic and integer programs."""
 
-from typing import Any, Self
+from typing import Self, cast
 
 from jax import Array
 
@@ -10,6 +10,7 @@ from jopt.problems.programs import conditions as program_conditions
 from jopt.problems.programs import equation as program_equation
 from jopt.problems.programs import forms as program_forms
 from jopt.problems.programs import integer as integer_conditions
+from jopt.problems.programs.integer import IntegerEvidence
 from jopt.problems.programs.program import Program
 
 
@@ -29,7 +30,8 @@ class QuadraticProgram(Program):
         bounds: As for `jopt.quadprog`; `None` leaves every variable free.
         constant: Added to the objective.
         maximize: Whether to maximize. The duals are those of minimizing the negated objective.
-        integrality: Nonzero for each variable that must be an integer.
+        integrality: For each variable, 0 if it is continuous, 1 if it is an integer, 2 if it
+            may also be zero outside its bounds, and 3 for an integer that may.
         smoothing: If positive, asks for the point of the central path where each slack times its
             multiplier is this number.
         names: The names of the rows and columns, when the problem came from a file.
@@ -48,9 +50,9 @@ class QuadraticProgram(Program):
         """The Lagrangian dual, as `.problem`; `.recover` maps its solution back."""
         return program_forms.dual(self)
 
-    def judge(self, state: Any, tol: Array) -> Verdict:
+    def judge(self, state: program_conditions.Evidence, tol: Array) -> Verdict:
         if self.integrality is not None:
-            return integer_conditions.judge(self, state, tol)
+            return integer_conditions.judge(self, cast(IntegerEvidence, state), tol)
         return program_conditions.judge(self, state, tol)
 
     def equation(self, solution: Solution) -> Equation:

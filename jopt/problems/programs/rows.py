@@ -1,29 +1,15 @@
 """All constraints of a program as one stack of rows, `G x ≤ h` or `G x = h`."""
 
 import itertools
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jopt.core.record import static
 from jopt.core.solution import Duals
 from jopt.linalg.arithmetic import entry
 from jopt.linalg.sparse import SparseMatrix
-from jopt.problems.bounds import Bounds
-
-_SIDES = ("lower", "upper")
-
-
-class SidedBounds(Bounds):
-    """Flat bounds that remember which sides were given, so that the others cost nothing."""
-
-    sides: tuple[str, ...] = static(default=_SIDES)
-
-    def replace(self, **changes: Any) -> Any:
-        """Plain bounds, since a change may bring a side in."""
-        return Bounds(self.lower, self.upper).replace(**changes)
+from jopt.problems.programs.program import SIDES, Program
 
 
 class Rows:
@@ -36,11 +22,11 @@ class Rows:
         count: The number of rows that come from the two matrices; the rest are bounds.
     """
 
-    def __init__(self, problem: Any) -> None:
+    def __init__(self, problem: Program) -> None:
         self.problem = problem
-        self.sides = getattr(problem.bounds, "sides", _SIDES)
+        self.sides = getattr(problem.bounds, "sides", SIDES)
         self._sizes = [problem.b_eq.size, problem.b_ub.size]
-        self._sizes += [problem.q.size * (side in self.sides) for side in _SIDES]
+        self._sizes += [problem.q.size * (side in self.sides) for side in SIDES]
         limits = self.stack(problem.b_eq, problem.b_ub, -problem.bounds.lower, problem.bounds.upper)
         self.present = jnp.isfinite(limits)
         self.limits = jnp.where(self.present, limits, 0)
@@ -68,7 +54,7 @@ class Rows:
         """`G x`."""
         return self.stack(self.problem.A_eq @ x, self.problem.A_ub @ x, -x, x)
 
-    def force(self, multipliers: Array) -> Array:
+    def apply_transposed(self, multipliers: Array) -> Array:
         """`Gᵀ z`. With the vector on the left, XLA makes no transposed copy of a matrix."""
         p, z = self.problem, self.split(multipliers)
         return z.eq @ p.A_eq + z.ineq @ p.A_ub - z.lower + z.upper
@@ -101,9 +87,9 @@ class Rows:
         p, z = self.problem, self.split(jnp.abs(multipliers))
         return z.eq @ abs(p.A_eq) + z.ineq @ abs(p.A_ub) + z.lower + z.upper
 
-    def norms(self) -> Array:
-        """The 1-norm of each row, or 1 for a row of zeros."""
-        norms = self.row_terms(jnp.ones_like(self.problem.q))
+    def norms(self, sizes: Array) -> Array:
+        """The 1-norm of each row with each variable in units of its size; 1 for a row of zeros."""
+        norms = self.row_terms(sizes)
         return jnp.where(norms == 0, 1, norms)
 
     def excess(self, residual: Array) -> Array:

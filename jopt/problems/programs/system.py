@@ -1,17 +1,19 @@
 """The linearized optimality conditions of a program: their natural units and their solution."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jopt.core import control
+from jopt.core.record import Scalar
 from jopt.linalg.arithmetic import divide
 from jopt.linalg.saddle import Saddle, factor_saddle
+from jopt.linalg.sparse import Matrix
 from jopt.problems.programs.rows import Rows
 
-# Each pass halves the logarithm of the imbalance, so ten even out any data.
+# Each pass halves the logarithm of the imbalance, so ten even out any that the sizes leave.
 _PASSES = 10
 # Units only weigh the regularization and the first point: a factor of this much does no harm.
 _BALANCED = 4.0
@@ -33,8 +35,8 @@ class Scaling(NamedTuple):
     cost: Array
 
 
-def equilibrate(rows: Rows) -> Scaling:
-    """Ruiz's equilibration of the constraint matrix, in the 1-norm.
+def equilibrate(rows: Rows, sizes: Array) -> Scaling:
+    """Ruiz's equilibration of the constraint matrix, in the 1-norm, from the given sizes of `x`.
 
     The objective's coefficients count toward their column, relative to their mean. That keeps a
     column of tiny entries from being blown up, and scaling the objective changes only `cost`.
@@ -54,27 +56,30 @@ def equilibrate(rows: Rows) -> Scaling:
     def mean(sizes: Array) -> Array:
         return divide(jnp.sum(sizes), jnp.sum(sizes > 0).astype(sizes.dtype), 1)
 
-    typical = mean(costs(jnp.ones_like(p.q))) / _COST_WEIGHT
+    typical = mean(costs(sizes)) / _COST_WEIGHT
 
-    def balance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+    def balance(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         count, _, x, weight = carry
         across = weight * row_sums(x) / aspect
         down = x * (weight[:split] @ eq + weight[split:] @ ub) * aspect + costs(x) / typical
         down, across = (lax.rsqrt(jnp.where(sums > 0, sums, 1)) for sums in (down, across))
         return count + 1, _is_uneven(down) | _is_uneven(across), x * down, weight * across
 
-    x = jnp.ones_like(p.q)
-    weight = present.astype(x.dtype)
-    first = (jnp.asarray(0), jnp.asarray(True), x, weight)
+    weight = jnp.where(present, divide(aspect, row_sums(sizes), 1), 0)
+    first: tuple[Array, ...] = (jnp.int32(0), jnp.asarray(True), sizes, weight)
     _, _, x, weight = control.while_loop(lambda c: c[1] & (c[0] < _PASSES), balance, first, _PASSES)
     slack = divide(1, weight, 1)
     return Scaling(x, rows.stack(slack[:split], slack[split:], x, x), mean(costs(x)))
 
 
-def factor(rows: Rows, P: Any, diagonal: Array, weights: Array, boost: Any) -> Saddle:
+def factor(
+    rows: Rows, P: Matrix | None, diagonal: Array, weights: Array, regularization: Scalar
+) -> Saddle:
     """Factor `[P + diag(diagonal), Gᵀ; G, −1/weights]`. Bounds touch only the diagonal."""
     p, count, w = rows.problem, rows.count, rows.split(weights)
-    inner = factor_saddle(P, diagonal + w.lower + w.upper, p.A_eq, p.A_ub, weights[:count], boost)
+    inner = factor_saddle(
+        P, diagonal + w.lower + w.upper, p.A_eq, p.A_ub, weights[:count], regularization
+    )
 
     def solve(f: Array, g: Array) -> tuple[Array, Array]:
         side = rows.split(g)

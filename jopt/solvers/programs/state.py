@@ -1,15 +1,20 @@
 """What every solver of linear and quadratic programs keeps."""
 
-from typing import Any
+from typing import TypeAlias
 
 import jax.numpy as jnp
 from jax import Array
 
+from jopt.core.record import PyTree
 from jopt.core.solution import Certificate, Duals
 from jopt.core.status import Status
 from jopt.driver.protocol import State
 from jopt.problems.programs.certificates import no_certificate, no_duals
 from jopt.problems.programs.data import data_status
+from jopt.problems.programs.program import Program
+
+Fields: TypeAlias = dict[str, PyTree]
+"""Some of a state's fields, by name."""
 
 
 class ProgramState(State):
@@ -24,7 +29,7 @@ class ProgramState(State):
     certificate: Certificate
 
 
-def first_fields(problem: Any, x: Array, convex: Array | bool = True) -> dict[str, Any]:
+def first_fields(problem: Program, x: Array, convex: Array | bool = True) -> Fields:
     """The fields of a `ProgramState` at a point that has not been measured yet."""
     status = data_status(problem)
     status = jnp.where((status != Status.RUNNING) | convex, status, Status.NONCONVEX)

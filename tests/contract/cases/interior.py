@@ -24,6 +24,7 @@ def least_on_the_line(p):
 
 
 CASES = [
+    Case(jopt.DualPivoting(), projection, nearest),
     Case(jopt.InteriorPoint(), projection, nearest),
     Case(jopt.DirectKKT(), on_a_line, least_on_the_line),
 ]

@@ -1,6 +1,6 @@
 """What the projection methods share: the box, its multipliers, and the state at a point in it."""
 
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,17 +13,22 @@ from jopt.linalg.sparse import SparseMatrix
 from jopt.problems.programs.certificates import proves_unbounded, ray_from
 from jopt.problems.programs.conditions import optimality
 from jopt.problems.programs.data import shape_of
+from jopt.problems.programs.measure import with_units
+from jopt.problems.programs.program import Program
 from jopt.problems.programs.quadratic import QuadraticProgram
 from jopt.solvers.programs.state import ProgramState
 
+T = TypeVar("T")
+S = TypeVar("S", bound=ProgramState)
 
-class BoxSolver(Solver):
+
+class BoxSolver(Solver[Program, S]):
     """A method for programs with only bounds."""
 
     problem_types = (QuadraticProgram,)
     handles = frozenset({"P"})
 
-    def check(self, problem: Any) -> None:
+    def check(self, problem: Program) -> None:
         super().check(problem)
         _, eq, ub = shape_of(problem)
         if eq or ub:
@@ -33,8 +38,9 @@ class BoxSolver(Solver):
                 "solver=None to get one that does."
             )
 
-    def prepare(self, problem: Any) -> Any:
-        """Give an LP a sparse zero for `P`."""
+    def prepare(self, problem: Program) -> Program:
+        """Work out the units, and give an LP a sparse zero for `P`."""
+        problem = with_units(problem)
         if problem.P is not None:
             return problem
         n, origin = problem.q.size, jnp.zeros(1, jnp.int32)
@@ -42,32 +48,25 @@ class BoxSolver(Solver):
         return problem.replace(P=zero)
 
 
-def clip(problem: Any, x: Array) -> Array:
+def clip(problem: Program, x: Array) -> Array:
     """The nearest point within the bounds."""
     lower, upper = problem.bounds.lower, problem.bounds.upper
     return jnp.where(x <= lower, lower, jnp.where(x >= upper, upper, x))
 
 
-def bound_duals(problem: Any, x: Array, reduced_costs: Array) -> tuple[Array, Array]:
+def bound_duals(problem: Program, x: Array, reduced_costs: Array) -> tuple[Array, Array]:
     """The bounds' multipliers. A far bound takes none: times its slack, that would be a gap."""
     lower = (reduced_costs > 0) & (x - problem.bounds.lower <= jnp.abs(x))
     upper = (reduced_costs < 0) & (problem.bounds.upper - x <= jnp.abs(x))
     return jnp.where(lower, reduced_costs, 0), jnp.where(upper, -reduced_costs, 0)
 
 
-def irregular(like: Array) -> Array:
-    """A fixed vector with no pattern that a matrix is likely to share."""
-    # Multiplying, with wrap-around, by Knuth's hashing constant scatters the squares.
-    index = jnp.arange(1, like.size + 1, dtype=jnp.uint32)
-    return (index * index * jnp.uint32(2654435761)).astype(like.dtype) / 2.0**31 - 1
-
-
-def frozen(tree: Any) -> Any:
+def frozen(tree: T) -> T:
     """The pytree without derivatives, for decisions that do not move the answer."""
     return jax.tree.map(lax.stop_gradient, tree)
 
 
-def measured(problem: Any, state: ProgramState, x: Array) -> Any:
+def measured(problem: Program, state: S, x: Array) -> S:
     """The state at `x`, for a program with only bounds."""
     lower, upper = bound_duals(problem, x, problem.gradient(x))
     duals = state.duals.replace(lower=lower, upper=upper)
@@ -75,7 +74,7 @@ def measured(problem: Any, state: ProgramState, x: Array) -> Any:
     return state.replace(x=x, value=problem.value(x), duals=duals, optimality=measure)
 
 
-def stepped(problem: Any, state: ProgramState, x: Array, directions: list[Array]) -> Any:
+def stepped(problem: Program, state: S, x: Array, directions: list[Array]) -> S:
     """The state after a step to `x`. Each direction is tried as a proof of unboundedness."""
     x = jnp.where(all_finite(x), x, state.x)
     fixed, start, candidates = frozen((problem, x, jnp.stack(directions)))

@@ -1,17 +1,18 @@
 """Gradient projection for quadratic programs with only bounds."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jopt.core import control
 from jopt.core.status import Status
-from jopt.linalg.arithmetic import divide, dot, eps, max_norm
+from jopt.linalg.arithmetic import divide, dot, eps, irregular, max_norm
 from jopt.linalg.cg import cg
 from jopt.linalg.cholesky import cholesky
 from jopt.linalg.sparse import Matrix, SparseMatrix, diagonal
+from jopt.problems.programs import measure
+from jopt.problems.programs.program import Program
+from jopt.problems.programs.rows import Rows
 from jopt.solvers.programs.first_order import box
 from jopt.solvers.programs.first_order.path import first_minimizer
 from jopt.solvers.programs.state import ProgramState, first_fields
@@ -29,7 +30,7 @@ class BoxQPState(ProgramState):
     blocked: Array
 
 
-class BoxQP(box.BoxSolver):
+class BoxQP(box.BoxSolver[BoxQPState]):
     """Gradient projection with a subspace step, for `min ½xᵀPx + qᵀx` with only bounds.
 
     Each step finds the Cauchy point, the first minimizer along `clip(x − t·D⁻¹∇f)` with `D` the
@@ -50,17 +51,17 @@ class BoxQP(box.BoxSolver):
         [0.5, 1.0]
     """
 
-    def default_max_steps(self, problem: Any) -> int:
+    def default_max_steps(self, problem: Program) -> int:
         """At worst a step settles a single variable."""
         return 100 + 10 * problem.layout.size
 
-    def init(self, problem: Any, x0: Array) -> BoxQPState:
+    def init(self, problem: Program, x0: Array) -> BoxQPState:
         x = box.clip(problem, x0)
         convex = _known_convex(box.frozen(problem))
         state = BoxQPState(**first_fields(problem, x), convex=convex, blocked=jnp.asarray(False))
         return _held_back(box.measured(problem, state, x), ~state.convex)
 
-    def update(self, problem: Any, state: BoxQPState) -> BoxQPState:
+    def update(self, problem: Program, state: BoxQPState) -> BoxQPState:
         scales = _scales(box.frozen(problem))
         # Variables that are released before the others have settled come straight back.
         steepest = jnp.where(state.blocked, 0, -problem.gradient(state.x) / scales)
@@ -76,7 +77,7 @@ class BoxQP(box.BoxSolver):
         return _held_back(new, bends & (new.status == Status.RUNNING))
 
 
-def _inside(problem: Any, x: Array) -> Array:
+def _inside(problem: Program, x: Array) -> Array:
     return (problem.bounds.lower < x) & (x < problem.bounds.upper)
 
 
@@ -87,12 +88,13 @@ def _held_back(state: BoxQPState, doubt: Array) -> BoxQPState:
     )
 
 
-def _scales(problem: Any) -> Array:
+def _scales(problem: Program) -> Array:
     """The size of each variable's curvature; for one that has none, that of the others."""
     own = jnp.abs(diagonal(problem.P))
-    largest = max_norm(abs(problem.P) @ jnp.ones_like(own))
-    fallback = jnp.where(largest > 0, largest, max_norm(problem.q))
-    return jnp.where(own > 0, own, jnp.where(fallback > 0, fallback, 1))
+    sizes = measure.units(Rows(problem)).typical
+    largest = max_norm(sizes * (abs(problem.P) @ sizes))
+    fallback = jnp.where(largest > 0, largest, max_norm(sizes * problem.q))
+    return jnp.where(own > 0, own, jnp.where(fallback > 0, fallback, 1) / sizes / sizes)
 
 
 def _shift(scales: Array) -> Array:
@@ -100,7 +102,7 @@ def _shift(scales: Array) -> Array:
     return 4 * scales.size**0.5 * eps(scales) * scales
 
 
-def _known_convex(problem: Any) -> Array:
+def _known_convex(problem: Program) -> Array:
     """By a factorization, or for a sparse matrix by Gershgorin's circles."""
     P, shift = problem.P, _shift(_scales(problem))
     if isinstance(P, SparseMatrix):
@@ -109,7 +111,7 @@ def _known_convex(problem: Any) -> Array:
 
 
 def _subspace_direction(
-    problem: Any, x: Array, scales: Array, convex: Array
+    problem: Program, x: Array, scales: Array, convex: Array
 ) -> tuple[Array, Array]:
     """A direction for the free variables, and whether it is one of negative curvature.
 
@@ -128,10 +130,10 @@ def _subspace_direction(
         newton, factored = factor.solve(jnp.where(free, -gradient, 0)), factor.ok
     fixed, start, slope = box.frozen((problem, x, gradient))
 
-    def by_products(_: Any) -> tuple[Array, Array]:
+    def by_products(_: tuple[Array, Array]) -> tuple[Array, Array]:
         own, broke = _conjugate_gradients(fixed.P, scales, inside, -slope)
 
-        def probe(_: Any) -> tuple[Array, Array]:
+        def probe(_: tuple[Array, Array]) -> tuple[Array, Array]:
             way, found = _way_down(fixed, start, scales, jnp.stack([inside, free]))
             return jnp.where(found, way, own), found
 
@@ -142,13 +144,13 @@ def _subspace_direction(
     return divide(direction, box.frozen(max_norm(direction))), bends
 
 
-def _way_down(problem: Any, x: Array, scales: Array, faces: Array) -> tuple[Array, Array]:
+def _way_down(problem: Program, x: Array, scales: Array, faces: Array) -> tuple[Array, Array]:
     """A feasible direction on one of the faces that bends down and does not rise, if one is found.
 
     On an indefinite matrix, conjugate gradients cannot converge for a generic right-hand side
     without meeting negative curvature.
     """
-    generic = jnp.sqrt(scales) * box.irregular(x)
+    generic = jnp.sqrt(scales) * irregular(x, 0)
     found, _ = jax.vmap(lambda face: _conjugate_gradients(problem.P, scales, face, generic))(faces)
     ways = jnp.concatenate([found, -found])
     blocked = jnp.where(ways > 0, problem.bounds.upper, problem.bounds.lower) == x
@@ -160,16 +162,17 @@ def _way_down(problem: Any, x: Array, scales: Array, faces: Array) -> tuple[Arra
 
 def _conjugate_gradients(P: Matrix, scales: Array, free: Array, rhs: Array) -> tuple[Array, Array]:
     """The solution's direction on the free variables; or one that bends down, and `True`."""
-    rhs = jnp.where(free, rhs, 0)
+    # With a unit diagonal, the residual's norm weighs every variable alike.
+    units = jnp.where(free, lax.rsqrt(scales), 0)
+    rhs = units * rhs
     run = cg(
-        lambda v: jnp.where(free, P @ v + _shift(scales) * v, 0),
+        lambda v: units * (P @ (units * v) + _shift(scales) * units * v),
         divide(rhs, max_norm(rhs)),
         # Half the digits in each step: two steps on the right face give all.
         eps(rhs) ** 0.5,
         # Exact arithmetic would need as many iterations as there are variables.
         2 * jnp.sum(free) + 10,
-        lambda residual: residual / scales,
     )
     broke = run.status == Status.NONCONVEX
-    # The refused step still added the preconditioned residual to its direction.
-    return jnp.where(broke, run.direction - run.residual / scales, run.x), broke
+    # The refused step still added the residual to its direction.
+    return units * jnp.where(broke, run.direction - run.residual, run.x), broke

@@ -1,22 +1,21 @@
 """Cyclic coordinate descent for convex quadratic programs with only bounds."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jopt.core import control
 from jopt.core.status import Status
-from jopt.linalg.arithmetic import divide, dot
+from jopt.linalg.arithmetic import divide, dot, irregular
 from jopt.linalg.sparse import SparseMatrix, diagonal
 from jopt.problems.accuracy import default_tol
 from jopt.problems.programs.data import is_convex
+from jopt.problems.programs.program import Program
 from jopt.solvers.programs.first_order import box
 from jopt.solvers.programs.state import ProgramState, first_fields
 
 
-class CoordinateDescent(box.BoxSolver):
+class CoordinateDescent(box.BoxSolver[ProgramState]):
     """Cyclic coordinate descent, for a convex `min ½xᵀPx + qᵀx` with only bounds.
 
     One step is a sweep that minimizes exactly over each variable in turn:
@@ -36,11 +35,11 @@ class CoordinateDescent(box.BoxSolver):
         [2.0, 0.0]
     """
 
-    def default_max_steps(self, problem: Any) -> int:
+    def default_max_steps(self, problem: Program) -> int:
         """Enough for eight digits at a condition number of about a thousand."""
         return 10_000
 
-    def prepare(self, problem: Any) -> Any:
+    def prepare(self, problem: Program) -> Program:
         """Sort a sparse matrix by row."""
         problem = super().prepare(problem)
         if not isinstance(problem.P, SparseMatrix):
@@ -48,18 +47,18 @@ class CoordinateDescent(box.BoxSolver):
         order = jnp.argsort(problem.P.rows)
         return problem.replace(P=jax.tree.map(lambda part: part[order], problem.P))
 
-    def init(self, problem: Any, x0: Array) -> ProgramState:
+    def init(self, problem: Program, x0: Array) -> ProgramState:
         x, dense = box.clip(problem, x0), not isinstance(problem.P, SparseMatrix)
         state = ProgramState(**first_fields(problem, x, not dense or is_convex(problem)))
         if not dense:
             # A semidefinite matrix has no negative diagonal entry, and a zero only in a zero row.
             P, root = problem.P, jnp.sqrt(diagonal(problem.P))
-            bent = ~jnp.all((root > 0) | ((root == 0) & (P @ box.irregular(x) == 0)))
+            bent = ~jnp.all((root > 0) | ((root == 0) & (P @ irregular(x, 0) == 0)))
             bent &= state.status == Status.RUNNING
             state = state.replace(status=jnp.where(bent, Status.NONCONVEX, state.status))
         return box.measured(problem, state, x)
 
-    def update(self, problem: Any, state: ProgramState) -> ProgramState:
+    def update(self, problem: Program, state: ProgramState) -> ProgramState:
         x = _sweep(problem, state.x)
         move = x - state.x
         # A variable without curvature or a bound downhill is a ray by itself.
@@ -73,7 +72,7 @@ class CoordinateDescent(box.BoxSolver):
         return state.replace(status=jnp.where(bent, Status.NONCONVEX, state.status))
 
 
-def _sweep(problem: Any, x: Array) -> Array:
+def _sweep(problem: Program, x: Array) -> Array:
     P, q, curvatures = problem.P, problem.q, diagonal(problem.P)
     lower, upper = problem.bounds.lower, problem.bounds.upper
 

@@ -1,16 +1,15 @@
 """The exact search along a projected path (Nocedal and Wright, section 16.7)."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jopt.linalg.arithmetic import divide, eps, finite_part
 from jopt.linalg.sparse import Matrix, SparseMatrix, diagonal
+from jopt.problems.programs.program import Program
 from jopt.solvers.programs.first_order.box import clip
 
 
-def first_minimizer(problem: Any, x: Array, direction: Array) -> Array:
+def first_minimizer(problem: Program, x: Array, direction: Array) -> Array:
     """The first local minimizer of the objective along `clip(x + t·direction)`, `t ≥ 0`.
 
     The path bends where a variable meets its bound, and the objective is quadratic in between.
@@ -38,15 +37,15 @@ def first_minimizer(problem: Any, x: Array, direction: Array) -> Array:
         return _shifted(lax.cumsum(terms[order]))
 
     # On piece k the first k variables have stopped, and the slope is `linear + t·curvature`.
-    pulls = problem.gradient(x) * direction
-    linear = over_moving(pulls) + over_stopped(distance * ahead - behind)
+    slopes = problem.gradient(x) * direction
+    linear = over_moving(slopes) + over_stopped(distance * ahead - behind)
     curvature = over_moving(own + 2 * direction * ahead)
     ends = times[order]
     starts = _shifted(ends)
     real = ends > starts
     slope = linear + jnp.where(real, starts, 0) * curvature
     # A piece that starts level and bends down is the way out of a saddle.
-    rises = jnp.where(curvature < 0, slope > eps(x) * jnp.sum(jnp.abs(pulls)), slope >= 0)
+    rises = jnp.where(curvature < 0, slope > eps(x) * jnp.sum(jnp.abs(slopes)), slope >= 0)
     # Curvature below the rounding of its own terms has no sign.
     curved = curvature > eps(x) * over_moving(jnp.abs(own))
     bottom = jnp.where(curved, -linear / jnp.where(curved, curvature, 1), jnp.inf)

@@ -1,7 +1,5 @@
 """The primal-dual hybrid gradient method for linear programs, with restarts."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -15,7 +13,10 @@ from jopt.linalg.arithmetic import divide, dot, eps, same_shapes, select, sqrt
 from jopt.problems.accuracy import default_tol
 from jopt.problems.programs import certificates
 from jopt.problems.programs.conditions import infeasibility, optimality
+from jopt.problems.programs.measure import with_units
+from jopt.problems.programs.program import Program
 from jopt.problems.programs.quadratic import QuadraticProgram
+from jopt.solvers.options import check_count
 from jopt.solvers.programs.first_order import primal_dual
 from jopt.solvers.programs.first_order.box import bound_duals, clip, frozen
 from jopt.solvers.programs.first_order.primal_dual import Point
@@ -70,7 +71,7 @@ class PDHGState(ProgramState):
     signature: Array
 
 
-class PDHG(Solver):
+class PDHG(Solver[Program, PDHGState]):
     """The restarted primal-dual hybrid gradient method, for LPs too large to factor.
 
     The map `T` takes `x⁺ = clip(x − τ(c + Aᵀy))`, then `y⁺ = clip(y + σ(A(2x⁺ − x) − b))`, with
@@ -101,17 +102,16 @@ class PDHG(Solver):
     problem_types = (QuadraticProgram,)
 
     def __post_init__(self) -> None:
-        if not isinstance(self.iterations_per_step, int) or self.iterations_per_step < 1:
-            raise ValueError(
-                "iterations_per_step must be a positive Python integer; it is "
-                f"{self.iterations_per_step!r}."
-            )
+        check_count("iterations_per_step", self.iterations_per_step)
 
-    def default_max_steps(self, problem: Any) -> int:
+    def prepare(self, problem: Program) -> Program:
+        return with_units(problem)
+
+    def default_max_steps(self, problem: Program) -> int:
         """About a quarter of a million iterations."""
         return max(2**18 // self.iterations_per_step, 1)
 
-    def init(self, problem: Any, x0: Array) -> PDHGState:
+    def init(self, problem: Program, x0: Array) -> PDHGState:
         fixed, fields = frozen(problem), first_fields(problem, clip(problem, x0))
         scales = primal_dual.equilibrate(fixed)
         metric = primal_dual.metric_for(fixed, scales)
@@ -129,21 +129,13 @@ class PDHG(Solver):
         )
         return _measured(problem, state, point)
 
-    def update(self, problem: Any, state: PDHGState) -> PDHGState:
+    def update(self, problem: Program, state: PDHGState) -> PDHGState:
         # Once a ray is known, it remains to find out whether any point is feasible.
         has_ray = jnp.any(state.certificate.ray != 0)
         aim = problem.replace(q=jnp.where(has_ray, 0, problem.q))
-        run, count = state.run, self.iterations_per_step
+        run = state.run
         sizes = primal_dual.step_sizes(state.metric, state.matrix_norm, run.weight)
-
-        def iterate(i: Array, point: Point) -> Point:
-            pull = 1 / (run.length.astype(sizes.x.dtype) * count + (i + 2).astype(sizes.x.dtype))
-            image = primal_dual.step(aim, sizes, point)
-            return jax.tree.map(
-                lambda z, t, z0: (2 * t - z) + pull * (z0 - (2 * t - z)), point, image, run.anchor
-            )
-
-        point = control.fori_loop(0, count, iterate, run.point)
+        point = _halpern(aim, run, sizes, self.iterations_per_step)
         image = primal_dual.step(aim, sizes, point)
         state = _measured(problem, state, image).replace(
             run=run.replace(point=point, length=run.length + 1),
@@ -154,7 +146,7 @@ class PDHG(Solver):
         state = _restarted(frozen(aim), state, image, drift)
         return _certified(frozen(problem), state, drift, has_ray)
 
-    def resume(self, problem: Any, earlier: Solution) -> PDHGState:
+    def resume(self, problem: Program, earlier: Solution) -> PDHGState:
         """Start from the earlier point and multipliers; on the same data, go on with its run."""
         state, old, duals = self.init(problem, earlier.x), earlier.state, earlier.duals
         point = state.run.point
@@ -170,19 +162,32 @@ class PDHG(Solver):
         return select(same, continued, state)
 
 
-def _new_run(point: Point, weight: Array, residual: Any = jnp.inf) -> Run:
+def _halpern(problem: Program, run: Run, sizes: Point, count: int) -> Point:
+    """The iterate after `count` reflected steps, each drawn toward the anchor."""
+
+    def iterate(i: Array, point: Point) -> Point:
+        share = 1 / (run.length.astype(sizes.x.dtype) * count + (i + 2).astype(sizes.x.dtype))
+        image = primal_dual.step(problem, sizes, point)
+        return jax.tree.map(
+            lambda z, t, z0: (2 * t - z) + share * (z0 - (2 * t - z)), point, image, run.anchor
+        )
+
+    return control.fori_loop(0, count, iterate, run.point)
+
+
+def _new_run(point: Point, weight: Array, residual: Array | float = jnp.inf) -> Run:
     residual = jnp.asarray(residual, weight.dtype)
     return Run(point, point, weight, jnp.int32(0), residual, residual)
 
 
-def _measured(problem: Any, state: PDHGState, point: Point) -> PDHGState:
-    reduced_costs = problem.q + primal_dual.force(problem, point.eq, point.ineq)
+def _measured(problem: Program, state: PDHGState, point: Point) -> PDHGState:
+    reduced_costs = problem.q + primal_dual.transposed_product(problem, point.eq, point.ineq)
     duals = Duals(point.eq, point.ineq, *bound_duals(problem, point.x, reduced_costs))
     measure = optimality(*frozen((problem, point.x, duals)))
     return state.replace(x=point.x, value=problem.value(point.x), duals=duals, optimality=measure)
 
 
-def _restarted(problem: Any, state: PDHGState, image: Point, drift: Point) -> PDHGState:
+def _restarted(problem: Program, state: PDHGState, image: Point, drift: Point) -> PDHGState:
     """Begin a new run at the image if this one has done its part."""
     run = state.run
     primal, dual, coupling = _extent(problem, state.metric, drift)
@@ -201,7 +206,7 @@ def _restarted(problem: Any, state: PDHGState, image: Point, drift: Point) -> PD
     return control.when(due, lambda state: _restart(problem, state, image), state)
 
 
-def _restart(problem: Any, state: PDHGState, image: Point) -> PDHGState:
+def _restart(problem: Program, state: PDHGState, image: Point) -> PDHGState:
     """A new run from the image, with the metric and the weight that the last one suggests."""
     end, anchor = frozen((image, state.run.anchor))
     weight, first = state.run.weight, state.first_weight
@@ -223,10 +228,10 @@ def _restart(problem: Any, state: PDHGState, image: Point) -> PDHGState:
     )
 
 
-def _extent(problem: Any, metric: Point, drift: Point) -> tuple[Array, Array, Array]:
+def _extent(problem: Program, metric: Point, drift: Point) -> tuple[Array, Array, Array]:
     """The lengths of the drift's primal and dual parts, and their product through the matrix."""
     primal, dual = primal_dual.lengths(metric, drift)
-    return primal, dual, dot(drift.x, primal_dual.force(problem, drift.eq, drift.ineq))
+    return primal, dual, dot(drift.x, primal_dual.transposed_product(problem, drift.eq, drift.ineq))
 
 
 def _residual(
@@ -236,15 +241,15 @@ def _residual(
     return sqrt(weight * primal * primal + dual / weight * dual - 2 * coupling / matrix_norm)
 
 
-def _certified(problem: Any, state: PDHGState, drift: Point, had_ray: Array) -> PDHGState:
+def _certified(problem: Program, state: PDHGState, drift: Point, had_ray: Array) -> PDHGState:
     """Try the drift as a proof that there is no solution."""
     x, tol = frozen(state.x), default_tol(state.x.dtype)
 
-    def without_dust(part: Array, metric: Array, size: Array) -> Array:
+    def without_noise(part: Array, metric: Array, size: Array) -> Array:
         return jnp.where(jnp.abs(part) > tol / 10 * size * jnp.sqrt(metric), part, 0)
 
     primal, dual = primal_dual.lengths(state.metric, drift)
-    drift = jax.tree.map(without_dust, drift, state.metric, Point(primal, dual, dual))
+    drift = jax.tree.map(without_noise, drift, state.metric, Point(primal, dual, dual))
     farkas = certificates.farkas_from(problem, drift.eq, drift.ineq)
     infeasible = certificates.proves_infeasible(problem, farkas)
     ray = certificates.ray_from(problem, drift.x)

@@ -1,15 +1,18 @@
 """The primal-dual map of a linear program, and the diagonal metric in which it contracts."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jopt.core import control
-from jopt.linalg.arithmetic import divide, dot, finite_part, norm, sqrt
+from jopt.linalg.arithmetic import divide, dot, finite_part, irregular, norm, sqrt
 from jopt.linalg.sparse import row_maxima, scale
-from jopt.solvers.programs.first_order.box import clip, irregular
+from jopt.problems.programs.measure import units
+from jopt.problems.programs.program import Program
+from jopt.problems.programs.rows import Rows
+from jopt.solvers.programs.first_order.box import clip
 
 # Each pass of Ruiz's method halves the exponent of the imbalance, so ten cover any real data.
 _RUIZ_PASSES = 10
@@ -29,15 +32,15 @@ class Point(NamedTuple):
         return jax.tree.map(jnp.subtract, self, other)
 
 
-def force(problem: Any, eq: Array, ineq: Array) -> Array:
+def transposed_product(problem: Program, eq: Array, ineq: Array) -> Array:
     """`Aᵀy`."""
     return eq @ problem.A_eq + ineq @ problem.A_ub
 
 
-def step(problem: Any, step_sizes: Point, point: Point) -> Point:
+def step(problem: Program, step_sizes: Point, point: Point) -> Point:
     """Descend in `x`, then ascend in the multipliers at the extrapolated `x`."""
     p, (x, eq, ineq) = problem, point
-    x = clip(problem, x - step_sizes.x * (p.q + force(p, eq, ineq)))
+    x = clip(problem, x - step_sizes.x * (p.q + transposed_product(p, eq, ineq)))
     ahead = 2 * x - point.x
     eq += step_sizes.eq * (p.A_eq @ ahead - p.b_eq)
     ineq += step_sizes.ineq * (p.A_ub @ ahead - finite_part(p.b_ub))
@@ -56,31 +59,33 @@ def lengths(metric: Point, change: Point) -> tuple[Array, Array]:
     return x, jnp.hypot(eq, ineq)
 
 
-def equilibrate(problem: Any) -> Point:
+def equilibrate(problem: Program) -> Point:
     """Ruiz's scales for the columns and rows, which even out the largest entries.
 
     A row that is switched off gets zero, so its multiplier never moves.
     """
     p = problem
 
-    def divided(_: Any, scales: Point) -> Point:
+    def divided(_: Array, scales: Point) -> Point:
         eq, ub = scale(p.A_eq, scales.eq, scales.x), scale(p.A_ub, scales.ineq, scales.x)
         columns = jnp.maximum(row_maxima(eq.T), row_maxima(ub.T))
         sizes = Point(columns, row_maxima(eq), row_maxima(ub))
         return jax.tree.map(lambda s, size: divide(s, jnp.sqrt(size), s), scales, sizes)
 
-    first = Point(jnp.ones_like(p.q), jnp.ones_like(p.b_eq), jnp.isfinite(p.b_ub).astype(p.q.dtype))
+    sizes = units(Rows(p)).typical
+    eq, ineq = (divide(1, row_maxima(scale(A, columns=sizes)), 1) for A in (p.A_eq, p.A_ub))
+    first = Point(sizes, eq, jnp.where(jnp.isfinite(p.b_ub), ineq, 0))
     return control.fori_loop(0, _RUIZ_PASSES, divided, first)
 
 
-def metric_for(problem: Any, scales: Point) -> Point:
+def metric_for(problem: Program, scales: Point) -> Point:
     """Pock and Chambolle's metric, under which the matrix has norm at most 1 for any scales."""
     eq, ub = abs(problem.A_eq), abs(problem.A_ub)
     sums = Point(scales.eq @ eq + scales.ineq @ ub, eq @ scales.x, ub @ scales.x)
     return jax.tree.map(lambda s, total: divide(s, total, s * s), scales, sums)
 
 
-def focused(problem: Any, scales: Point, one: Point, other: Point) -> Point:
+def focused(problem: Program, scales: Point, one: Point, other: Point) -> Point:
     """The scales, with less for each entry that rests on a bound at both points.
 
     A row's step is limited by the sum over its variables, though only those off their bounds
@@ -95,24 +100,24 @@ def focused(problem: Any, scales: Point, one: Point, other: Point) -> Point:
 
     lower, upper = problem.bounds.lower, problem.bounds.upper
     free = (jnp.maximum(one.x, other.x) > lower) & (jnp.minimum(one.x, other.x) < upper)
-    pulling = jnp.maximum(one.ineq, other.ineq) > 0
-    x, ineq = emphasis(free, 0), emphasis(pulling, scales.eq.size)
+    active = jnp.maximum(one.ineq, other.ineq) > 0
+    x, ineq = emphasis(free, 0), emphasis(active, scales.eq.size)
     return Point(x * scales.x, scales.eq, ineq * scales.ineq)
 
 
-def matrix_norm(problem: Any, metric: Point) -> Array:
+def matrix_norm(problem: Program, metric: Point) -> Array:
     """An estimate from below of the equilibrated matrix's norm, by the power method."""
     p, root = problem, jnp.sqrt(metric.x)
 
-    def power(_: Any, vector: Array) -> Array:
+    def power(_: Array, vector: Array) -> Array:
         x = root * divide(vector, norm(vector))
-        return root * force(p, metric.eq * (p.A_eq @ x), metric.ineq * (p.A_ub @ x))
+        return root * transposed_product(p, metric.eq * (p.A_eq @ x), metric.ineq * (p.A_ub @ x))
 
-    estimate = sqrt(norm(control.fori_loop(0, _POWER_ITERATIONS, power, irregular(p.q))))
+    estimate = sqrt(norm(control.fori_loop(0, _POWER_ITERATIONS, power, irregular(p.q, 0))))
     return jnp.where(estimate > 0, estimate, 1)
 
 
-def balanced_weight(problem: Any, metric: Point) -> Array:
+def balanced_weight(problem: Program, metric: Point) -> Array:
     """The ratio of the costs' size to the limits': a guess at that of the multipliers to `x`."""
     p, root = problem, jax.tree.map(jnp.sqrt, metric)
     costs = norm(root.x * p.q)
@@ -120,8 +125,8 @@ def balanced_weight(problem: Any, metric: Point) -> Array:
     return jnp.where(costs > 0, costs, 1) / jnp.where(limits > 0, limits, 1)
 
 
-def signature(problem: Any) -> Array:
+def signature(problem: Program) -> Array:
     """A few sums by which a warm start can tell that the data has not changed."""
-    p, x = problem, irregular(problem.q)
+    p, x = problem, irregular(problem.q, 0)
     parts = (p.q, p.A_eq @ x, p.b_eq, p.A_ub @ x, p.b_ub, p.bounds.lower, p.bounds.upper)
-    return jnp.stack([dot(irregular(v), jnp.where(jnp.isfinite(v), v, jnp.pi)) for v in parts])
+    return jnp.stack([dot(irregular(v, 0), jnp.where(jnp.isfinite(v), v, jnp.pi)) for v in parts])

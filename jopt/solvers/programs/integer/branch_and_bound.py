@@ -57,7 +57,7 @@ class BranchAndBoundState(ProgramState):
     fingerprint: Array
 
 
-class BranchAndBound(Solver):
+class BranchAndBound(Solver[IntegerProgram, BranchAndBoundState]):
     """Split the box on a fractional variable; drop each part whose LP bound cannot beat the best.
 
     Each relaxation continues the last one's tableau by dual simplex pivots. The search dives depth

@@ -41,14 +41,14 @@ class Choice(NamedTuple):
 
     Attributes:
         variable: The entry of `x` to branch on.
-        floor: The integer below its value.
-        distances: From its value to that integer, and to the next.
+        neighbours: The nearest values below and above its own that it may take.
+        distances: From its value to those.
         rises: Whether the upper child is the more promising.
-        possible: Whether any integer variable is fractional.
+        possible: Whether any variable has a value that it may not take.
     """
 
     variable: Array
-    floor: Array
+    neighbours: Array
     distances: Array
     rises: Array
     possible: Array
@@ -67,8 +67,12 @@ def choose(
     A variable that is off by a mere rounding is the last resort: with a huge coefficient, even
     that can decide whether a row holds.
     """
-    down = x - jnp.floor(x)
-    candidates = problem.integrality & (down > 0)
+    below, candidates = jnp.floor(x), problem.integrality & (x > jnp.floor(x))
+    above, down = below + 1, x - below
+    if (hole := problem._hole) is not None:
+        inside = (hole.lower < x) & (x < hole.upper)
+        below, above = jnp.where(inside, hole.lower, below), jnp.where(inside, hole.upper, above)
+        candidates, down = candidates | inside, (x - below) / (above - below)
     estimates = costs.estimates()
     gain_down, gain_up = estimates[0] * down, estimates[1] * (1 - down)
     score = jnp.maximum(gain_down, _LEAST_SHARE) * jnp.maximum(gain_up, _LEAST_SHARE)
@@ -80,10 +84,9 @@ def choose(
     # toward an infinite bound may never end, so it heads for the finite side or for zero.
     open_ended = jnp.isinf(node.upper) & (jnp.isfinite(node.lower) | (x > 0))
     rises = jnp.where(found, gain_up <= gain_down, ~open_ended)
-    distances = jnp.abs(jnp.arange(2, dtype=x.dtype) - down[variable])
-    return Choice(
-        variable, jnp.floor(x[variable]), distances, rises[variable], candidates[variable]
-    )
+    neighbours = jnp.stack([below[variable], above[variable]])
+    distances = jnp.abs(neighbours - x[variable])
+    return Choice(variable, neighbours, distances, rises[variable], candidates[variable])
 
 
 def children(
@@ -92,16 +95,17 @@ def children(
     """The child to dive into and the other, given the bounds of the lower and the upper one."""
     here = jnp.arange(parent.lower.size) == choice.variable
     scale = problem.form.scale[choice.variable]
+    width = jnp.sum(choice.distances)
 
     def child(rises: Array) -> Node:
-        lower = jnp.where(here & rises, (choice.floor + 1) / scale, -jnp.inf)
-        upper = jnp.where(here & ~rises, choice.floor / scale, jnp.inf)
+        lower = jnp.where(here & rises, choice.neighbours[1] / scale, -jnp.inf)
+        upper = jnp.where(here & ~rises, choice.neighbours[0] / scale, jnp.inf)
         return parent._replace(
             lower=jnp.maximum(parent.lower, lower),
             upper=jnp.minimum(parent.upper, upper),
             bound=jnp.where(rises, bounds[1], bounds[0]),
             variable=choice.variable,
-            shift=jnp.where(rises, choice.distances[1], -choice.distances[0]),
+            shift=jnp.where(rises, choice.distances[1], -choice.distances[0]) / width,
         )
 
     rises = jnp.where(jnp.maximum(*bounds) < cutoff, choice.rises, bounds[1] < bounds[0])

@@ -9,14 +9,12 @@ from jopt.core import control
 from jopt.core.record import Scalar
 from jopt.core.solution import Duals
 from jopt.core.status import Status
-from jopt.linalg.arithmetic import max_norm, select
-from jopt.problems.bounds import Bounds
-from jopt.problems.programs.conditions import infeasibility
+from jopt.linalg.arithmetic import divide, max_norm, select
 from jopt.problems.programs.data import shape_of
-from jopt.problems.programs.integer import cutoff
+from jopt.problems.programs.integer import cutoff, fix_integers, infeasibility
 from jopt.solvers.programs.integer.branching import is_fractional
 from jopt.solvers.programs.integer.lattice import IntegerProgram
-from jopt.solvers.programs.pivoting import walk as walks
+from jopt.solvers.programs.pivoting import iterate as simplex
 from jopt.solvers.programs.pivoting.base import refined_duals, refined_point
 from jopt.solvers.programs.pivoting.form import tolerances
 from jopt.solvers.programs.pivoting.tableau import slack_basis
@@ -48,12 +46,19 @@ def pivot_limit(problem: IntegerProgram) -> int:
 def offer(problem: IntegerProgram, best: Incumbent, x: Array, gap: Scalar) -> Incumbent:
     """Round a point, and keep it if it is then feasible and better.
 
-    A fractional entry goes the way that no row minds, or else to the nearest integer.
+    A fractional entry goes the way that no row minds, or else to the nearest integer. So does
+    one between zero and the bounds of a semi-continuous variable.
     """
     nearest, lattice = jnp.round(x), problem.lattice
     leaning = jnp.where(lattice.lean > 0, jnp.ceil(x), jnp.floor(x))
     whole = jnp.where(is_fractional(x - nearest) & (lattice.lean != 0), leaning, nearest)
     x = jnp.where(problem.integrality, whole, x)
+    if (hole := problem._hole) is not None:
+        rises = jnp.where(lattice.lean == 0, 2 * x > hole.lower + hole.upper, lattice.lean > 0)
+        share = divide(x - hole.lower, hole.upper - hole.lower)
+        rises = jnp.where(is_fractional(share) & is_fractional(1 - share), rises, share > 0.5)
+        inside = (hole.lower < x) & (x < hole.upper)
+        x = jnp.where(inside, jnp.where(rises, hole.upper, hole.lower), x)
     x = jnp.clip(x, problem.unscaled(lattice.lower), problem.unscaled(lattice.upper))
     # Rounding a small negative number gives a zero that prints with a sign.
     x = jnp.where(x == 0, 0, x)
@@ -75,21 +80,20 @@ def polish(problem: IntegerProgram, best: Incumbent, gap: Scalar) -> tuple[Incum
     """Solve the LP that remains with the integers fixed, for its vertex and its multipliers."""
     form, x = problem.form, problem.scaled(best.x)
 
-    def fixed(side: Array) -> Array:
-        return side.at[: x.size].set(jnp.where(problem.integrality, x, side[: x.size]))
+    remaining = problem.replace(bounds=fix_integers(problem, best.x))
+    lower = form.lower.at[: x.size].set(problem.scaled(remaining.bounds.lower))
+    upper = form.upper.at[: x.size].set(problem.scaled(remaining.bounds.upper))
 
-    def going(carry: tuple[walks.Walk, Array]) -> Array:
+    def going(carry: tuple[simplex.SimplexIterate, Array]) -> Array:
         return best.found & (carry[0].outcome == Status.RUNNING) & (carry[1] < pivot_limit(problem))
 
-    lower, upper = fixed(form.lower), fixed(form.upper)
-    first = walks.begin(form, slack_basis(form, form.cost, x), lower, upper)
-    walk, _ = control.while_loop(
-        going, lambda c: (walks.step(form, form.cost, c[0]), c[1] + 1), (first, jnp.int32(0))
+    first = simplex.begin(form, slack_basis(form, form.cost, x), lower, upper)
+    iterate, _ = control.while_loop(
+        going, lambda c: (simplex.step(form, form.cost, c[0]), c[1] + 1), (first, jnp.int32(0))
     )
-    solved = best.found & (walk.outcome == Status.SUCCESS)
+    solved = best.found & (iterate.outcome == Status.SUCCESS)
     # The vertex replaces a point that is as good but for rounding, since the duals belong to it.
     slack = 2 * best.objective - cutoff(problem, best.x, tolerances(x).feasible)
-    vertex = offer(problem, best._replace(objective=slack), refined_point(problem, walk), gap)
-    remaining = problem.replace(bounds=Bounds(problem.unscaled(lower), problem.unscaled(upper)))
-    duals = refined_duals(remaining, walk, jnp.where(solved, problem.q, 0))
+    vertex = offer(problem, best._replace(objective=slack), refined_point(problem, iterate), gap)
+    duals = refined_duals(remaining, iterate, jnp.where(solved, problem.q, 0))
     return select(solved & (vertex.objective < slack), vertex, best), duals

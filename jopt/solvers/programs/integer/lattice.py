@@ -1,14 +1,13 @@
 """What integrality implies for a program's bounds, rows and objective, worked out once."""
 
 from dataclasses import field
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jopt.core import control
-from jopt.core.record import Record
+from jopt.core.record import Record, Scalar
 from jopt.linalg.arithmetic import eps
 from jopt.problems.programs.quadratic import QuadraticProgram
 from jopt.solvers.programs.pivoting.form import ScaledProgram, attach, scale_program, tolerances
@@ -58,10 +57,21 @@ def analyse(problem: QuadraticProgram) -> IntegerProgram:
     return attach(IntegerProgram, scaled, form=scaled.form, lattice=lattice)
 
 
-def fingerprint(problem: QuadraticProgram, *more: Any) -> Array:
+def fingerprint(problem: QuadraticProgram, *more: Scalar) -> Array:
     """A 64-bit hash of the data, to tell whether a warm start is for the very same problem."""
     p = problem
-    parts = (p.q, p.A_ub, p.b_ub, p.A_eq, p.b_eq, p.bounds, p.integrality, more)
+    parts = (
+        p.q,
+        p.A_ub,
+        p.b_ub,
+        p.A_eq,
+        p.b_eq,
+        p.bounds,
+        p.integrality,
+        p._hole,
+        p.constant,
+        more,
+    )
     numbers = [jnp.ravel(leaf).astype(p.q.dtype) for leaf in jax.tree.leaves(parts)]
     words = lax.bitcast_convert_type(lax.stop_gradient(jnp.concatenate(numbers)), jnp.uint32)
     keys = jnp.arange(2 * words.size, dtype=jnp.uint32).reshape(2, -1)

@@ -22,10 +22,10 @@ from jopt.solvers.programs.integer.tighten import (
     relax,
 )
 from jopt.solvers.programs.integer.tree import Node, Tree
-from jopt.solvers.programs.pivoting import walk as walks
+from jopt.solvers.programs.pivoting import iterate as simplex
 from jopt.solvers.programs.pivoting.base import certificate_of
+from jopt.solvers.programs.pivoting.iterate import SimplexIterate
 from jopt.solvers.programs.pivoting.tableau import slack_basis
-from jopt.solvers.programs.pivoting.walk import Walk
 
 
 class Search(Record):
@@ -33,7 +33,7 @@ class Search(Record):
 
     Attributes:
         node: The node in hand.
-        walk: Its relaxation.
+        iterate: Its relaxation.
         pivots: The pivots spent on it.
         retried: Whether it has been solved again from a fresh tableau.
         tree: The nodes that wait.
@@ -48,7 +48,7 @@ class Search(Record):
     """
 
     node: Node
-    walk: Walk
+    iterate: SimplexIterate
     pivots: Array
     retried: Array
     tree: Tree
@@ -73,7 +73,7 @@ def begin(problem: IntegerProgram, x0: Array, slots: int) -> Search:
     tableau = slack_basis(form, form.cost, problem.scaled(x0))
     return Search(
         node=node,
-        walk=walks.begin(form, tableau, form.lower, form.upper),
+        iterate=simplex.begin(form, tableau, form.lower, form.upper),
         pivots=zero,
         retried=no,
         tree=Tree.empty(slots, node),
@@ -89,21 +89,21 @@ def begin(problem: IntegerProgram, x0: Array, slots: int) -> Search:
 
 def is_settled(problem: IntegerProgram, search: Search) -> Array:
     """Whether more pivots would tell nothing new about the node in hand."""
-    walk, cutoff = search.walk, search.best.cutoff
-    reached = problem.lattice.lift(walk.objective * problem.form.cost_scale) >= cutoff
+    iterate, cutoff = search.iterate, search.best.cutoff
+    reached = problem.lattice.lift(iterate.objective * problem.form.cost_scale) >= cutoff
     # The root is solved to the end, since its value is reported.
-    ended = (walk.outcome != Status.RUNNING) | (walk.priced & reached & (search.nodes > 0))
+    ended = (iterate.outcome != Status.RUNNING) | (iterate.priced & reached & (search.nodes > 0))
     spent = search.pivots >= pivot_limit(problem)
-    return (ended & ~walk.stale) | spent | (search.node.bound >= cutoff)
+    return (ended & ~iterate.stale) | spent | (search.node.bound >= cutoff)
 
 
 def pivot(problem: IntegerProgram, search: Search) -> Search:
     """One pivot on the node in hand, unless it is settled."""
     cost = search.cost(problem)
-    walk = control.when(
-        ~is_settled(problem, search), lambda w: walks.step(problem.form, cost, w), search.walk
+    iterate = control.when(
+        ~is_settled(problem, search), lambda w: simplex.step(problem.form, cost, w), search.iterate
     )
-    return search.replace(walk=walk, pivots=search.pivots + 1)
+    return search.replace(iterate=iterate, pivots=search.pivots + 1)
 
 
 class _Findings(NamedTuple):
@@ -119,12 +119,12 @@ class _Findings(NamedTuple):
 
 def advance(problem: IntegerProgram, search: Search, gap: Scalar) -> Search:
     """Draw the conclusions from a settled node, and take up a child or a node that waits."""
-    walk = search.walk
+    iterate = search.iterate
     relaxation, best, costs, near, far, splits = _examine(problem, search, gap)
     # A node that the tableau can neither close nor split gets a second try from a fresh one.
     alive = near.bound < best.cutoff
     retries = alive & ~(relaxation.confirmed & splits) & ~search.retried
-    diverges = (walk.outcome == Status.UNBOUNDED) & ~retries & ~search.unbounded
+    diverges = (iterate.outcome == Status.UNBOUNDED) & ~retries & ~search.unbounded
     stays = retries | diverges
     dives = alive & splits & ~stays
     leaves = ~dives & ~stays
@@ -138,8 +138,8 @@ def advance(problem: IntegerProgram, search: Search, gap: Scalar) -> Search:
 
     is_root, unbounded = search.nodes == 0, search.unbounded | diverges
     certificate = control.when(
-        is_root & (walk.outcome >= Status.INFEASIBLE) & ~search.unbounded,
-        lambda _: certificate_of(problem, walk, walks.free_edge(walk)),
+        is_root & (iterate.outcome >= Status.INFEASIBLE) & ~search.unbounded,
+        lambda _: certificate_of(problem, iterate, simplex.free_edge(iterate)),
         search.certificate,
     )
     search = search.replace(
@@ -155,20 +155,20 @@ def advance(problem: IntegerProgram, search: Search, gap: Scalar) -> Search:
         nodes=search.nodes + ~stays,
         status=_status(tree, best, unbounded, exhausted, full),
     )
-    return search.replace(walk=_take_up(problem, search, stays))
+    return search.replace(iterate=_take_up(problem, search, stays))
 
 
 def _examine(problem: IntegerProgram, search: Search, gap: Scalar) -> _Findings:
-    node, walk = search.node, search.walk
-    relaxation = relax(problem, walk, search.cost(problem))
-    x = problem.unscaled(jnp.clip(walk.variables, walk.lower, walk.upper))
+    node, iterate = search.node, search.iterate
+    relaxation = relax(problem, iterate, search.cost(problem))
+    x = problem.unscaled(jnp.clip(iterate.variables, iterate.lower, iterate.upper))
     best = offer(problem, search.best, x, gap)
     observed = jnp.where(relaxation.value == jnp.inf, best.objective, relaxation.value)
     costs = search.costs.learn(node, observed)
 
     choice = choose(problem, node, x, costs, best.found)
-    solved = choice.possible & relaxation.confirmed & (walk.outcome == Status.SUCCESS)
-    extra = jnp.where(solved, penalties(problem, walk, choice.variable, choice.distances), 0)
+    solved = choice.possible & relaxation.confirmed & (iterate.outcome == Status.SUCCESS)
+    extra = jnp.where(solved, penalties(problem, iterate, choice.variable, choice.distances), 0)
     bounds = jnp.maximum(node.bound, problem.lattice.lift(relaxation.value + extra))
     parent = fix_by_cost(problem, node, relaxation, best.objective)
     parent = parent._replace(parent=relaxation.value)
@@ -176,13 +176,15 @@ def _examine(problem: IntegerProgram, search: Search, gap: Scalar) -> _Findings:
     return _Findings(relaxation, best, costs, near, far, choice.possible)
 
 
-def _take_up(problem: IntegerProgram, search: Search, stays: Array) -> Walk:
+def _take_up(problem: IntegerProgram, search: Search, stays: Array) -> SimplexIterate:
     """Give the tableau the bounds of the node in hand, or mark it for a rebuild if that stays."""
-    walk, node, n = search.walk, search.node, search.node.lower.size
+    iterate, node, n = search.iterate, search.node, search.node.lower.size
     lower = jnp.concatenate([node.lower, problem.lattice.lower[n:]])
     upper = jnp.concatenate([node.upper, problem.lattice.upper[n:]])
-    lower, upper = select(stays, (walk.lower, walk.upper), (lower, upper))
-    return walks.begin(problem.form, walk.tableau, lower, upper).replace(stale=stays | walk.stale)
+    lower, upper = select(stays, (iterate.lower, iterate.upper), (lower, upper))
+    return simplex.begin(problem.form, iterate.tableau, lower, upper).replace(
+        stale=stays | iterate.stale
+    )
 
 
 def _status(tree: Tree, best: Incumbent, unbounded: Array, exhausted: Array, full: Array) -> Array:

@@ -10,7 +10,7 @@ from jopt.linalg.arithmetic import dot
 from jopt.solvers.programs.integer.lattice import IntegerProgram
 from jopt.solvers.programs.integer.tree import Node
 from jopt.solvers.programs.pivoting.form import tolerances
-from jopt.solvers.programs.pivoting.walk import Walk, proof
+from jopt.solvers.programs.pivoting.iterate import SimplexIterate, proof
 
 # How many times the feasibility threshold a quantity may be off after many pivots.
 _DRIFT = 100
@@ -30,40 +30,44 @@ class Relaxation(NamedTuple):
     confirmed: Array
 
 
-def relax(problem: IntegerProgram, walk: Walk, cost: Array) -> Relaxation:
+def relax(problem: IntegerProgram, iterate: SimplexIterate, cost: Array) -> Relaxation:
     """The Lagrangian bound for the tableau's multipliers, computed from the data.
 
     It holds for any multipliers, so errors in the tableau can weaken it but not falsify it.
     """
-    form, t, n = problem.form, walk.tableau, cost.size
-    empty = walk.outcome == Status.INFEASIBLE
-    multipliers = jnp.where(empty, proof(walk), t.gather(t.reduced))[n:]
+    form, t, n = problem.form, iterate.tableau, cost.size
+    empty = iterate.outcome == Status.INFEASIBLE
+    multipliers = jnp.where(empty, proof(iterate), t.gather(t.reduced))[n:]
     reduced = form.reduce(jnp.where(empty, 0, cost), multipliers)
 
-    favoured = jnp.where(reduced > 0, walk.lower, walk.upper)
+    favoured = jnp.where(reduced > 0, iterate.lower, iterate.upper)
     small = jnp.maximum(tolerances(cost).feasible, form.cost_margin)
     negligible = jnp.abs(reduced) <= jnp.where(jnp.isinf(favoured), _DRIFT * small, small)
-    corner = jnp.where(negligible, jnp.clip(walk.variables, walk.lower, walk.upper), favoured)
+    corner = jnp.where(
+        negligible, jnp.clip(iterate.variables, iterate.lower, iterate.upper), favoured
+    )
     bound = dot(reduced, corner)
     bound = jnp.where(jnp.isnan(bound), -jnp.inf, bound)
 
-    lost = walk.objective - bound
-    close = lost <= _DRIFT * tolerances(cost).feasible * (1 + jnp.abs(walk.objective))
+    lost = iterate.objective - bound
+    close = lost <= _DRIFT * tolerances(cost).feasible * (1 + jnp.abs(iterate.objective))
     value = jnp.where(empty, jnp.where(bound > 0, jnp.inf, -jnp.inf), bound * form.cost_scale)
     rates = jnp.where(negligible | empty, 0, reduced * form.cost_scale)[:n]
     return Relaxation(value, rates, jnp.where(empty, bound > 0, close))
 
 
-def penalties(problem: IntegerProgram, walk: Walk, variable: Array, distances: Array) -> Array:
+def penalties(
+    problem: IntegerProgram, iterate: SimplexIterate, variable: Array, distances: Array
+) -> Array:
     """What it costs at least to move a basic variable down, and up, by the given distances.
 
     Some nonbasic variable has to move for it, and an integer one by a whole unit (Tomlin, 1971).
     The tableau must be optimal.
     """
-    form, t, n = problem.form, walk.tableau, problem.q.size
+    form, t, n = problem.form, iterate.tableau, problem.q.size
     row = t.place[variable] - n
     effect = jnp.array([[-1], [1]]) * t.matrix[jnp.maximum(row, 0)] * form.scale[variable]
-    lower, upper = walk.bounds(t.nonbasic)
+    lower, upper = iterate.bounds(t.nonbasic)
     helps = (effect != 0) & jnp.where(effect > 0, t.point < upper, t.point > lower)
     scale = form.scale[t.nonbasic]
     whole = (t.nonbasic < n) & problem.integrality[jnp.minimum(t.nonbasic, n - 1)]
@@ -75,7 +79,10 @@ def penalties(problem: IntegerProgram, walk: Walk, variable: Array, distances: A
     doubt = _DRIFT * tolerances(least).feasible
     shade = (
         1
-        - doubt * (1 + jnp.abs(walk.values[jnp.maximum(row, 0)])) * form.scale[variable] / distances
+        - doubt
+        * (1 + jnp.abs(iterate.values[jnp.maximum(row, 0)]))
+        * form.scale[variable]
+        / distances
     )
     return jnp.where((row >= 0) & (shade > 0.5), shade * form.cost_scale * least, 0)
 

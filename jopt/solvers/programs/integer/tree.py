@@ -17,7 +17,8 @@ class Node(NamedTuple):
         bound: No integer point in the box has a lower objective.
         parent: The value of the parent's relaxation.
         variable: The entry of `x` that was branched on.
-        shift: How far the branching moved it; zero for the root.
+        shift: How far the branching moved it, as a share of the way between its neighbours;
+            zero for the root.
     """
 
     lower: Array

@@ -1,6 +1,6 @@
 """Quadratic programs with only equalities, in one linear solve."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -17,11 +17,15 @@ from jopt.problems.accuracy import default_tol
 from jopt.problems.programs import certificates
 from jopt.problems.programs.conditions import infeasibility, optimality
 from jopt.problems.programs.data import MEMORY_LIMIT, check_dense_size, shape_of
+from jopt.problems.programs.measure import units, with_units
+from jopt.problems.programs.program import Program
 from jopt.problems.programs.quadratic import QuadraticProgram
+from jopt.problems.programs.rows import Rows
 from jopt.solvers.programs.state import ProgramState, first_fields
 
-# Variables are rescaled by powers of this, so that those of an ordinary problem are left alone.
-_SCALE_STEP = 1024.0
+# Variables are rescaled only if their sizes differ by more than this power of the rounding unit,
+# so that an ordinary problem with many minimizers gets the one of least norm.
+_SPREAD_POWER = -1 / 5
 
 
 class DirectState(ProgramState):
@@ -40,7 +44,7 @@ class _Outcome(NamedTuple):
     certificate: Certificate
 
 
-class DirectKKT(Solver):
+class DirectKKT(Solver[Program, DirectState]):
     """Solve `[P Aᵀ; A 0] [x; y] = [−q; b]` directly.
 
     The default for a QP without inequalities or bounds. If `P` is definite and the rows are
@@ -64,10 +68,10 @@ class DirectKKT(Solver):
 
     memory_limit: float = static(default=MEMORY_LIMIT)
 
-    def default_max_steps(self, problem: Any) -> int:
+    def default_max_steps(self, problem: Program) -> int:
         return 10
 
-    def check(self, problem: Any) -> None:
+    def check(self, problem: Program) -> None:
         super().check(problem)
         n, equalities, inequalities = shape_of(problem)
         if inequalities or problem.bounds is not None:
@@ -77,18 +81,21 @@ class DirectKKT(Solver):
             )
         check_dense_size(problem, self, 5 * n**2 + 3 * n * equalities, self.memory_limit)
 
-    def init(self, problem: Any, x0: Array) -> DirectState:
+    def prepare(self, problem: Program) -> Program:
+        return with_units(problem)
+
+    def init(self, problem: Program, x0: Array) -> DirectState:
         return DirectState(**first_fields(problem, x0), unique=jnp.asarray(False))
 
-    def update(self, problem: Any, state: DirectState) -> DirectState:
+    def update(self, problem: Program, state: DirectState) -> DirectState:
         A, n = to_dense(problem.A_eq), state.x.size
         P = jnp.zeros((n, n), A.dtype) if problem.P is None else to_dense(problem.P)
-        force = problem.gradient(state.x) + A.T @ state.duals.eq
-        miss = problem.b_eq - A @ state.x
-        dx, dy, regular = _range_space(P, A, force, miss)
+        dual = problem.gradient(state.x) + A.T @ state.duals.eq
+        primal = problem.b_eq - A @ state.x
+        dx, dy, regular = _range_space(P, A, dual, primal)
         outcome = control.when(
             ~regular,
-            lambda first: _null_space(problem, P, A, state, force, miss, first),
+            lambda first: _null_space(problem, P, A, state, dual, primal, first),
             _Outcome(dx, dy, regular, state.status, state.certificate),
         )
         x, duals = state.x + outcome.x, state.duals.replace(eq=state.duals.eq + outcome.eq)
@@ -106,35 +113,38 @@ class DirectKKT(Solver):
         )
 
 
-def _range_space(P: Array, A: Array, force: Array, miss: Array) -> tuple[Array, Array, Array]:
+def _range_space(P: Array, A: Array, dual: Array, primal: Array) -> tuple[Array, Array, Array]:
     """The step, and whether both factorizations kept at least half their digits."""
 
-    def sound(factor: Cholesky, matrix: Array) -> Array:
+    def reliable(factor: Cholesky, matrix: Array) -> Array:
         return jnp.all(factor.pivots > eps(P) ** 0.5 * jnp.abs(jnp.diagonal(matrix)))
 
     top = cholesky(P)
-    if not miss.size:
-        return -top.solve(force), miss, sound(top, P)
+    if not primal.size:
+        return -top.solve(dual), primal, reliable(top, P)
     half = top.whiten(A.T)
     complement = half.T @ half
     bottom = cholesky(complement)
-    dy = -bottom.solve(miss + A @ top.solve(force))
-    return -top.solve(force + A.T @ dy), dy, sound(top, P) & sound(bottom, complement)
+    dy = -bottom.solve(primal + A @ top.solve(dual))
+    return -top.solve(dual + A.T @ dy), dy, reliable(top, P) & reliable(bottom, complement)
 
 
 def _null_space(
-    problem: Any, P: Array, A: Array, state: DirectState, force: Array, miss: Array, first: _Outcome
+    problem: Program,
+    P: Array,
+    A: Array,
+    state: DirectState,
+    dual: Array,
+    primal: Array,
+    first: _Outcome,
 ) -> _Outcome:
     """The step from the SVD of `A` and the eigenvalues of `P` on its null space."""
     # LAPACK may not return on a NaN. The barrier keeps XLA from moving this out of `when`.
     (P, A), _ = lax.optimization_barrier(([finite_part(M) for M in (P, A)], first))
-    n, zero = force.size, 8 * (force.size + miss.size) ** 0.5 * eps(P)
-    sizes = jnp.sum(jnp.abs(P), axis=1)
-    relative = divide(sizes, max_norm(sizes))
-    power = jnp.log(jnp.where(relative > zero, relative, 1)) / (-2 * jnp.log(_SCALE_STEP))
-    columns = _SCALE_STEP ** jnp.floor(power)
+    n, zero = dual.size, 8 * (dual.size + primal.size) ** 0.5 * eps(P)
+    columns = _column_scales(P, units(Rows(problem)).typical, zero)
     rows = divide(1, jnp.sum(jnp.abs(A * columns), axis=1), 1)
-    P, A, force = columns[:, None] * P * columns, rows[:, None] * A * columns, columns * force
+    P, A, dual = columns[:, None] * P * columns, rows[:, None] * A * columns, columns * dual
 
     left, values, right = jnp.linalg.svd(A, full_matrices=False)
     spans = values > zero
@@ -143,14 +153,14 @@ def _null_space(
     curvatures, basis = jnp.linalg.eigh(projector @ P @ projector)
     size = max_norm(jnp.sum(jnp.abs(P), axis=1))
     curved = curvatures > zero * size
-    across = inverse @ (rows * miss)
-    slope = basis.T @ (projector @ (force + P @ across))
+    across = inverse @ (rows * primal)
+    slope = basis.T @ (projector @ (dual + P @ across))
     dx = across - projector @ (basis @ divide(slope, jnp.where(curved, curvatures, 0)))
-    dy = -rows * (inverse.T @ (force + P @ dx))
+    dy = -rows * (inverse.T @ (dual + P @ dx))
     x = state.x + columns * dx
 
     # Projecting twice leaves only rounding of the part that is kept.
-    unreachable = rows * miss
+    unreachable = rows * primal
     for _ in range(2):
         unreachable -= left @ (spans * (left.T @ unreachable))
     farkas = certificates.farkas_from(problem, -rows * unreachable, problem.b_ub)
@@ -158,10 +168,18 @@ def _null_space(
     ray = certificates.ray_from(problem, columns * downhill)
     feasible = infeasibility(problem, x) <= default_tol(x.dtype)
     # A slope that the optimality test forgives may be nothing but rounding.
-    steep = max_norm(downhill) > default_tol(x.dtype) * max_norm(force)
+    steep = max_norm(downhill) > default_tol(x.dtype) * max_norm(dual)
     unbounded = feasible & steep & certificates.proves_unbounded(problem, x, ray)
     status = jnp.where(unbounded, Status.UNBOUNDED, first.status)
     status = jnp.where(curvatures[0] < -(eps(P) ** 0.5) * size, Status.NONCONVEX, status)
     status = jnp.where(certificates.proves_infeasible(problem, farkas), Status.INFEASIBLE, status)
     unique = (jnp.sum(curved) + jnp.sum(spans) == n) & (status == Status.RUNNING)
     return _Outcome(columns * dx, dy, unique, status.astype(jnp.int32), Certificate(farkas, ray))
+
+
+def _column_scales(P: Array, sizes: Array, zero: float) -> Array:
+    """Units for `x` that even out the curvatures; for a variable that has none, its size."""
+    curvatures = sizes * (jnp.abs(P) @ sizes)
+    relative = divide(curvatures, max_norm(curvatures))
+    scales = sizes * lax.rsqrt(jnp.where(relative > zero, relative, 1))
+    return jnp.where(jnp.max(scales) > eps(P) ** _SPREAD_POWER * jnp.min(scales), scales, 1)

@@ -1,13 +1,14 @@
 """The Newton step of the interior-point method, and how far to go along it."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jopt.core import control
-from jopt.linalg.arithmetic import divide, eps
+from jopt.core.record import Scalar
+from jopt.linalg.arithmetic import divide, eps, max_norm
 from jopt.linalg.sparse import to_dense
 from jopt.problems.programs import system as program_system
 from jopt.problems.programs.measure import has_slack
@@ -22,9 +23,9 @@ from jopt.solvers.programs.interior.state import (
 )
 
 # The proximal terms' strength, as a power of the rounding unit. In a step it is just enough to
-# keep the factorization going. A clean-up weighs its rows by the inverse, and errs by the term
+# keep the factorization going. A polish weighs its rows by the inverse, and errs by the term
 # plus rounding over the term, which is least at the square root.
-_STEP_POWER, _CLEAN_POWER = 5 / 8, 1 / 2
+_STEP_POWER, _POLISH_POWER = 5 / 8, 1 / 2
 # Without an objective the barrier pushes x further out at every step. This holds each such push
 # to its inverse, in the variable's unit.
 _BRAKE = 1e-4
@@ -46,31 +47,33 @@ class Step(NamedTuple):
     dual: Array
 
 
-def newton_step(rows: Rows, state: InteriorState, centering: Any) -> tuple[Step, Array]:
+def newton_step(rows: Rows, state: InteriorState, centering: Scalar | None) -> tuple[Step, Array]:
     """Solve the Newton system, and say whether its factorization succeeded.
 
     The factored system has proximal terms, so that it needs no assumption on rank. Each of two
     sweeps solves it for the residual of the true system, so the corrector is a refinement too.
     """
     problem, point, barrier = rows.problem, state.iterate, has_slack(rows)
-    cleaning, stepping = state.next_pass == Pass.CLEAN, state.next_pass == Pass.STEP
-    moving = barrier & ~cleaning
-    used = jnp.where(barrier, state.active | ~cleaning, _tight(rows))
+    polishing, stepping = state.next_pass == Pass.POLISH, state.next_pass == Pass.STEP
+    moving = barrier & ~polishing
+    used = jnp.where(barrier, state.active | ~polishing, _tight(rows))
     inverse_z, inverse_slack = (divide(1, jnp.where(moving, v, 0)) for v in (point.z, point.slack))
     softness = point.slack * inverse_z
     primal_term, dual_term = _proximal_terms(rows, state)
-    seeking, elastic = state.seeking, elasticity(rows, state)
+    feasibility_phase, elastic = state.feasibility_phase, elasticity(rows, state)
     weights = jnp.where(used, 1 / (softness + elastic + dual_term), 0)
-    P = None if problem.P is None else jnp.where(seeking, 0, to_dense(problem.P))
-    system = program_system.factor(rows, P, primal_term, weights, state.boost)
-    floor = 0 if problem.smoothing is None else jnp.where(seeking, 0, problem.smoothing)
+    P = None if problem.P is None else jnp.where(feasibility_phase, 0, to_dense(problem.P))
+    system = program_system.factor(rows, P, primal_term, weights, state.regularization)
+    floor = 0 if problem.smoothing is None else jnp.where(feasibility_phase, 0, problem.smoothing)
 
-    def sweep(index: Any, carry: tuple[Step, Array]) -> tuple[Step, Array]:
+    def sweep(index: Array, carry: tuple[Step, Array]) -> tuple[Step, Array]:
         step, target = carry
         x, z = point.x + step.x, point.z + step.z
-        stationarity = jnp.where(seeking, 0, problem.gradient(x)) + rows.force(z)
-        misses = rows.apply(x) - rows.limits + target * inverse_z - softness * step.z - elastic * z
-        dx, dz = system.solve(-stationarity, -misses)
+        stationarity = jnp.where(feasibility_phase, 0, problem.gradient(x)) + rows.apply_transposed(
+            z
+        )
+        primal = rows.apply(x) - rows.limits + target * inverse_z - softness * step.z - elastic * z
+        dx, dz = system.solve(-stationarity, -primal)
         dx, dz = step.x + dx, step.z + dz
         ds = jnp.where(moving, target * inverse_z - point.slack - softness * dz, 0)
         step = Step(dx, ds, dz, _room(ds * inverse_slack), _room(dz * inverse_z))
@@ -86,7 +89,9 @@ def newton_step(rows: Rows, state: InteriorState, centering: Any) -> tuple[Step,
     return step, system.ok
 
 
-def with_step_sizes(rows: Rows, state: InteriorState, step: Step, neighborhood: Any) -> Step:
+def with_step_sizes(
+    rows: Rows, state: InteriorState, step: Step, neighborhood: Scalar | None
+) -> Step:
     """Choose the shares of the direction to take. Only a step along the path is cut short."""
     primal, dual = (jnp.minimum(_FRACTION * room, 1) for room in (step.primal, step.dual))
     # Where one residual holds both x and z, it falls for certain only under equal steps.
@@ -116,18 +121,23 @@ def _tight(rows: Rows) -> Array:
 def _proximal_terms(rows: Rows, state: InteriorState) -> tuple[Array, Array]:
     """The weights that tie `x` and `z` to the current point.
 
-    Each is a small share of the curvature that the point itself suggests: the forces on a variable
-    over its size, and a row's slack over its multiplier. So poorly guessed units do no harm.
+    Each is a small share of the curvature that the point itself suggests: the terms of a
+    variable's gradient over its size, and a row's slack over its multiplier. So poorly
+    estimated units do no harm.
     """
     unit, point = state.scaling, state.iterate
     rounding = eps(point.x)
-    share = jnp.where(state.next_pass == Pass.CLEAN, rounding**_CLEAN_POWER, rounding**_STEP_POWER)
-    costs = jnp.where(state.seeking, 0, jnp.abs(rows.problem.q))
-    size = jnp.abs(point.x) + unit.x
-    forces = costs + rows.column_terms(point.z) + (state.mu + rounding * unit.cost) / size
-    pull = jnp.abs(point.z) + unit.cost / unit.slack
-    brake = jnp.where(state.seeking, _BRAKE * state.mu / unit.x, 0)
-    return (share * forces + brake) / size, share * unit.slack / pull
+    share = jnp.where(
+        state.next_pass == Pass.POLISH, rounding**_POLISH_POWER, rounding**_STEP_POWER
+    )
+    costs = jnp.where(state.feasibility_phase, 0, jnp.abs(rows.problem.q))
+    # Loose bounds may have suggested units in which the whole answer is tiny.
+    shrink = jnp.minimum(max_norm((jnp.abs(point.x) + state.units.least) / state.units.typical), 1)
+    size = jnp.abs(point.x) + shrink * unit.x
+    terms = costs + rows.column_terms(point.z) + (state.mu + rounding * shrink * unit.cost) / size
+    multiplier = jnp.abs(point.z) + unit.cost / unit.slack
+    brake = jnp.where(state.feasibility_phase, _BRAKE * state.mu / unit.x, 0)
+    return (share * terms + brake) / size, share * shrink * unit.slack / multiplier
 
 
 def _room(relative_change: Array) -> Array:
@@ -135,7 +145,7 @@ def _room(relative_change: Array) -> Array:
     return 1 / jnp.max(-relative_change, initial=0.5)
 
 
-def _corrector(state: InteriorState, barrier: Array, affine: Step, floor: Any) -> Array:
+def _corrector(state: InteriorState, barrier: Array, affine: Step, floor: Array | int) -> Array:
     """Mehrotra's target for each slack times its multiplier."""
     primal, dual = jnp.minimum(affine.primal, 1), jnp.minimum(affine.dual, 1)
     reached = take(state.iterate, affine._replace(primal=primal, dual=dual))
@@ -147,7 +157,7 @@ def _corrector(state: InteriorState, barrier: Array, affine: Step, floor: Any) -
 
 
 def _within_neighborhood(
-    barrier: Array, state: InteriorState, step: Step, largest: Array, neighborhood: Any
+    barrier: Array, state: InteriorState, step: Step, largest: Array, neighborhood: Scalar
 ) -> Array:
     """The largest step size after which no product is below its share of the mean."""
     point = state.iterate

@@ -1,4 +1,4 @@
-"""Pivots that keep a point optimal on its active rows while they take in the violated ones.
+"""Pivots that keep a point optimal on its active rows while they add the violated ones.
 
 For an LP this is the dual simplex method on rows. For a strictly convex QP it is that of Goldfarb
 and Idnani, "A numerically stable dual method for solving strictly convex quadratic programs", 1983.
@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jopt.linalg.arithmetic import dot, entry, eps, max_norm
+from jopt.linalg.arithmetic import divide, dot, entry, eps, max_norm
 from jopt.linalg.cholesky import Cholesky
 from jopt.problems.programs.rows import Rows
-from jopt.problems.programs.system import Scaling
+from jopt.solvers.programs.pivoting.ratio import first_to_vanish
 
 NONE = -1
 
@@ -29,7 +29,7 @@ class Basis(NamedTuple):
         multipliers: For each slot; infinite for a row that must stay.
         active: Whether each row of the program is in a slot.
         entering: The row that still waits for a slot.
-        pull: Its multiplier so far.
+        multiplier: Its multiplier so far.
     """
 
     x: Array
@@ -38,11 +38,13 @@ class Basis(NamedTuple):
     multipliers: Array
     active: Array
     entering: Array
-    pull: Array
+    multiplier: Array
 
 
 class Row(NamedTuple):
-    """A violated row, scaled to norm 1. With a normal of zeros, a pivot changes no active row.
+    """A violated row, scaled to norm 1 in the units of the variables.
+
+    With a normal of zeros, a pivot changes no active row.
 
     Attributes:
         normal: The way in which its violation grows.
@@ -58,37 +60,39 @@ class Row(NamedTuple):
     stays: Array
 
 
-def cheapest_corner(rows: Rows, unit: Scaling) -> Basis:
+def cheapest_corner(rows: Rows, sizes: Array, reach: Array) -> Basis:
     """An LP's minimum on its bounds. One that is missing is put far out, and is no row."""
     q, bounds = rows.problem.q, rows.problem.bounds
     low = (q > 0) | ((q == 0) & jnp.isfinite(bounds.lower))
     sign, bound = jnp.where(low, -1, 1).astype(q.dtype), jnp.where(low, bounds.lower, bounds.upper)
     # Coming back from there costs a quarter of the digits.
-    far = unit.x * max_norm(rows.limits / unit.slack) * eps(q) ** -0.25 + unit.x
+    far = sizes * reach * eps(q) ** -0.25
     real, places = jnp.isfinite(bound), rows.split(jnp.arange(rows.limits.size, dtype=jnp.int32))
     none = rows.split(jnp.zeros_like(rows.present))
     return Basis(
         x=jnp.where(real, bound, sign * far),
-        directions=jnp.where(np.eye(q.size, dtype=bool), sign, 0),
+        directions=jnp.where(np.eye(q.size, dtype=bool), sign * sizes, 0),
         owner=jnp.where(real, jnp.where(low, places.lower, places.upper), NONE),
-        multipliers=jnp.abs(q),
+        multipliers=jnp.abs(q) * sizes,
         active=rows.stack(none.eq, none.ineq, real & low, real & ~low),
         entering=jnp.int32(NONE),
-        pull=jnp.zeros((), q.dtype),
+        multiplier=jnp.zeros((), q.dtype),
     )
 
 
 def exchange(basis: Basis, row: Row) -> tuple[Basis, Array]:
     """An LP's pivot, and whether any row could make way for this one."""
     falls = basis.directions @ row.normal
-    place, pull = _first_to_vanish(basis, falls, eps(falls) ** (2 / 3) * max_norm(falls))
-    met = pull < jnp.inf
+    place, multiplier = first_to_vanish(
+        basis.multipliers, falls, eps(falls) ** (2 / 3) * max_norm(falls)
+    )
+    met = multiplier < jnp.inf
     slot = met & _marks(falls, place)
-    own = entry(basis.directions, place) * jnp.where(met, 1 / entry(falls, place), 0)
+    own = entry(basis.directions, place) * divide(1, jnp.where(met, entry(falls, place), 0))
     kept = jnp.where(slot[:, None], 0, basis.directions)
     shares = jnp.where(slot, -row.side, falls)
     moved = basis._replace(x=basis.x - row.distance * own, directions=kept - shares[:, None] * own)
-    return _reseated(moved, row, place, met, met, jnp.where(met, pull, 0), falls), met
+    return _updated(moved, row, place, met, met, jnp.where(met, multiplier, 0), falls), met
 
 
 def free_minimum(rows: Rows, factor: Cholesky) -> Basis:
@@ -101,23 +105,23 @@ def free_minimum(rows: Rows, factor: Cholesky) -> Basis:
         multipliers=jnp.zeros_like(q),
         active=jnp.zeros_like(rows.present),
         entering=jnp.int32(NONE),
-        pull=jnp.zeros((), q.dtype),
+        multiplier=jnp.zeros((), q.dtype),
     )
 
 
-def take_in_or_let_go(P: Array, give: Array, basis: Basis, row: Row) -> tuple[Basis, Array]:
+def add_or_drop(P: Array, compliance: Array, basis: Basis, row: Row) -> tuple[Basis, Array]:
     """A QP's pivot: meet the row, or drop one in its way. Also whether either was possible.
 
-    `give` is roughly the diagonal of `P⁻¹`.
+    `compliance` is roughly the diagonal of `P⁻¹`.
     """
     directions, held = basis.directions, basis.owner != NONE
     # Moving by −t times the free part raises the new multiplier by t, and lowers the others.
     parts = directions @ row.normal
     free, falls = jnp.where(held, 0, parts), jnp.where(held, parts, 0)
     square = dot(free, free)
-    independent = square > eps(parts) * dot(row.normal, give * row.normal)
-    full = jnp.where(independent, row.distance / square, jnp.inf)
-    blocking, partial = _first_to_vanish(basis, falls, 0)
+    independent = square > eps(parts) * dot(row.normal, compliance * row.normal)
+    full = divide(row.distance, jnp.where(independent, square, 0), jnp.inf)
+    blocking, partial = first_to_vanish(basis.multipliers, falls, 0)
     met = jnp.minimum(full, partial) < jnp.inf
     enters, length = met & (full <= partial), jnp.where(met, jnp.minimum(full, partial), 0)
     vacant = jnp.min(jnp.where(held, held.size, np.arange(held.size, dtype=np.int32)))
@@ -126,22 +130,16 @@ def take_in_or_let_go(P: Array, give: Array, basis: Basis, row: Row) -> tuple[Ba
 
     move, own = free @ directions, entry(directions, place)
     shares = jnp.where(slot, -row.side, falls)
-    of_move, of_own = _to_take_in(free, shares, slot, entry(free, place), square)
+    of_move, of_own = _to_add(free, shares, slot, entry(free, place), jnp.where(enters, square, 1))
     overlaps = directions @ (P @ own)
-    letting_go = jnp.where(met, _to_let_go(overlaps, held, slot, entry(overlaps, place)), 0)
-    of_move, of_own = jnp.where(enters, of_move, 0), jnp.where(enters, of_own, letting_go)
+    own_square = jnp.where(met & ~enters, entry(overlaps, place), 1)
+    dropping = jnp.where(met, _to_drop(overlaps, held, slot, own_square), 0)
+    of_move, of_own = jnp.where(enters, of_move, 0), jnp.where(enters, of_own, dropping)
     kept = jnp.where(slot[:, None], 0, directions)
     moved = basis._replace(
         x=basis.x - length * move, directions=kept - of_move[:, None] * move - of_own[:, None] * own
     )
-    return _reseated(moved, row, place, met, enters, length, falls), met
-
-
-def _first_to_vanish(basis: Basis, falls: Array, least: Array | float) -> tuple[Array, Array]:
-    """The slot whose multiplier reaches zero first as the new one rises, and after what rise."""
-    rises = jnp.where(falls > least, basis.multipliers / falls, jnp.inf)
-    place = lax.argmin(rises, 0, jnp.int32)
-    return place, entry(rises, place)
+    return _updated(moved, row, place, met, enters, length, falls), met
 
 
 def _marks(like: Array, index: Array) -> Array:
@@ -149,23 +147,23 @@ def _marks(like: Array, index: Array) -> Array:
     return index == np.arange(like.size, dtype=np.int32)
 
 
-def _reseated(
+def _updated(
     basis: Basis, row: Row, place: Array, met: Array, enters: Array, length: Array, falls: Array
 ) -> Basis:
-    """The books after the new multiplier has risen by `length`, and the slot has been emptied."""
+    """The basis after the new multiplier has risen by `length`, and the slot has been emptied."""
     slot = met & _marks(falls, place)
     leaving = met & _marks(basis.active, entry(basis.owner, place))
-    pull = jnp.where(row.stays, jnp.inf, basis.pull + length)
+    multiplier = jnp.where(row.stays, jnp.inf, basis.multiplier + length)
     return basis._replace(
         owner=jnp.where(slot, jnp.where(enters, row.number, NONE), basis.owner),
-        multipliers=jnp.where(slot, pull, jnp.maximum(basis.multipliers - length * falls, 0)),
+        multipliers=jnp.where(slot, multiplier, jnp.maximum(basis.multipliers - length * falls, 0)),
         active=(basis.active | (enters & _marks(basis.active, row.number))) & ~leaving,
         entering=jnp.where(enters, NONE, row.number),
-        pull=jnp.where(enters, 0, pull),
+        multiplier=jnp.where(enters, 0, multiplier),
     )
 
 
-def _to_take_in(
+def _to_add(
     free: Array, shares: Array, slot: Array, corner: Array, square: Array
 ) -> tuple[Array, Array]:
     """The shares of the move and of the slot's direction that each direction gives up.
@@ -178,6 +176,6 @@ def _to_take_in(
     return (reflected * length + shares) * (1 / square), reflected
 
 
-def _to_let_go(overlaps: Array, held: Array, slot: Array, square: Array) -> Array:
+def _to_drop(overlaps: Array, held: Array, slot: Array, square: Array) -> Array:
     """The shares of the slot's direction that make it a unit, and the held ones orthogonal."""
     return jnp.where(slot, -jnp.sqrt(square), jnp.where(held, overlaps, 0)) * (1 / square)

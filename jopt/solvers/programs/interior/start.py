@@ -1,7 +1,5 @@
 """Where the interior-point method begins."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -10,6 +8,7 @@ from jopt.problems.programs.measure import has_slack
 from jopt.problems.programs.rows import Rows
 from jopt.problems.programs.system import Scaling
 from jopt.solvers.programs.interior.state import Attempt, Iterate, Pass, Progress
+from jopt.solvers.programs.state import Fields
 
 # The least distance of a first point from the boundary, in the units of the data.
 _MARGIN = 1e-2
@@ -17,12 +16,12 @@ _MARGIN = 1e-2
 _NEAR, _FAR = 1.5, 1e3
 
 
-def least_boost(x: Array) -> float:
+def least_regularization(x: Array) -> float:
     """The share of its diagonal by which rounding makes a semidefinite matrix indefinite."""
     return 4 * eps(x)
 
 
-def cold_fields(rows: Rows, unit: Scaling) -> dict[str, Any]:
+def cold_fields(rows: Rows, unit: Scaling) -> Fields:
     """The fields of a state whose next pass estimates a first point.
 
     That pass solves a least-squares problem about the origin. A row whose limit is far away
@@ -34,9 +33,9 @@ def cold_fields(rows: Rows, unit: Scaling) -> dict[str, Any]:
         "iterate": Iterate(jnp.zeros_like(unit.x), slack, divide(unit.cost, slack)),
         "mu": unit.cost,
         "next_pass": jnp.int32(Pass.START),
-        "guesses": jnp.int32(0),
+        "corrections": jnp.int32(0),
         "progress": Progress(never, never, jnp.int32(0)),
-        "boost": jnp.full_like(unit.cost, least_boost(unit.x)),
+        "regularization": jnp.full_like(unit.cost, least_regularization(unit.x)),
     }
 
 
@@ -66,17 +65,17 @@ def warm_point(rows: Rows, unit: Scaling, x: Array, z: Array) -> tuple[Iterate, 
     It stands as far from the boundary as the data has moved, which leaves room to follow.
     """
     barrier, residual = has_slack(rows), rows.apply(x) - rows.limits
-    slack, pull = -residual / unit.slack, z * unit.slack / unit.cost
+    slack, multiplier = -residual / unit.slack, z * unit.slack / unit.cost
     # An inner point's multipliers are all positive, but tiny beside the slack where not active.
-    active = barrier & (pull > jnp.maximum(slack, 0) * eps(x) ** 0.25)
-    stationarity = (rows.problem.gradient(x) + rows.force(z)) * unit.x / unit.cost
-    misses = jnp.where(
-        active, jnp.minimum(jnp.abs(slack), pull), rows.excess(residual) / unit.slack
+    active = barrier & (multiplier > jnp.maximum(slack, 0) * eps(x) ** 0.25)
+    stationarity = (rows.problem.gradient(x) + rows.apply_transposed(z)) * unit.x / unit.cost
+    errors = jnp.where(
+        active, jnp.minimum(jnp.abs(slack), multiplier), rows.excess(residual) / unit.slack
     )
-    margin = jnp.maximum(max_norm(jnp.concatenate([misses, stationarity])), eps(x) ** 0.5)
+    margin = jnp.maximum(max_norm(jnp.concatenate([errors, stationarity])), eps(x) ** 0.5)
     slack = jnp.where(barrier, jnp.maximum(slack, margin), 0)
-    pull = jnp.maximum(pull, margin * jnp.minimum(1, divide(1, slack)))
-    z = jnp.where(barrier, pull * unit.cost / unit.slack, z)
+    multiplier = jnp.maximum(multiplier, margin * jnp.minimum(1, divide(1, slack)))
+    z = jnp.where(barrier, multiplier * unit.cost / unit.slack, z)
     if len(rows.sides) == 2:
         z = _on_lower_bound(rows, z)
     return _for_smoothing(rows, x, slack * unit.slack, z), active

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jopt.linalg.arithmetic import dot
-from jopt.problems.programs.measure import Units
+from jopt.problems.programs.program import Units
 from jopt.problems.programs.rows import Rows
 from jopt.problems.programs.system import Scaling
 from jopt.solvers.programs.state import ProgramState
@@ -21,22 +21,22 @@ class Pass(enum.IntEnum):
     """Estimate a first point."""
     STEP = 1
     """Follow the central path."""
-    CLEAN = 2
-    """Solve on the guessed active set, and keep the result only if it is the best so far."""
+    POLISH = 2
+    """Solve on the predicted active set, and keep the result only if it is the best so far."""
 
 
 class Attempt(enum.IntEnum):
     """The runs that the method can make, each when another is stuck."""
 
-    GUESS = -1
-    """Only clean-ups, on an active set that was guessed."""
+    PIVOTED = -1
+    """Only polishes, on an active set that dual pivoting has identified."""
     WARM = 0
     """From an earlier solution."""
     COLD = 1
     """From the method's own first point."""
     FAR = 2
     """From much further inside, which is slower and surer."""
-    COSTLESS = 3
+    FEASIBILITY = 3
     """Without the objective, to find the feasible point that a ray needs."""
     ELASTIC = 4
     """Minimize the squared violation, which always ends in a feasible point or a Farkas vector."""
@@ -68,10 +68,10 @@ class InteriorState(ProgramState):
         attempt: An `Attempt`.
         active: The inequalities that seem to hold with equality at the solution. After `finish`
             they are those of `x` and `duals`, which the derivative holds fixed.
-        guesses: How many more times a failed clean-up may correct `active` and try again.
-        best: The optimality of `x`. `optimality` lags behind it while a clean-up is due.
+        corrections: How many more times a failed polish may correct `active` and try again.
+        best: The optimality of `x`. `optimality` lags behind it while a polish is due.
         progress: For telling when the attempt is stuck.
-        boost: The share by which diagonals are raised so that the factorization succeeds.
+        regularization: The share by which diagonals are raised so that the factorization succeeds.
         scaling: The units of the regularization and the first point.
         units: The units of the optimality measure.
     """
@@ -81,17 +81,22 @@ class InteriorState(ProgramState):
     next_pass: Array
     attempt: Array
     active: Array
-    guesses: Array
+    corrections: Array
     best: Array
     progress: Progress
-    boost: Array
+    regularization: Array
     scaling: Scaling
     units: Units
 
     @property
-    def seeking(self) -> Array:
+    def feasibility_phase(self) -> Array:
         """Whether the objective is set aside to settle if any point is feasible."""
-        return self.attempt >= Attempt.COSTLESS
+        return self.attempt >= Attempt.FEASIBILITY
+
+    # The names of release 0.1.
+    seeking = feasibility_phase
+    boost = property(lambda self: self.regularization)
+    guesses = property(lambda self: self.corrections)
 
 
 def elasticity(rows: Rows, state: InteriorState) -> Array:

@@ -11,7 +11,7 @@ from jopt.linalg.arithmetic import divide, dot, eps, max_norm
 from jopt.linalg.cholesky import cholesky
 from jopt.problems.programs.conditions import optimality
 from jopt.problems.programs.data import is_convex
-from jopt.solvers.programs.pivoting import walk as walks
+from jopt.solvers.programs.pivoting import iterate as simplex
 from jopt.solvers.programs.pivoting.base import (
     Pivoting,
     PivotState,
@@ -21,9 +21,9 @@ from jopt.solvers.programs.pivoting.base import (
     refined_point,
 )
 from jopt.solvers.programs.pivoting.form import ScaledProgram, tolerances
+from jopt.solvers.programs.pivoting.iterate import Move, SimplexIterate
 from jopt.solvers.programs.pivoting.ratio import pick
 from jopt.solvers.programs.pivoting.tableau import build, pivot_at
-from jopt.solvers.programs.pivoting.walk import Move, Walk
 from jopt.solvers.programs.state import first_fields
 
 # A reduced gradient below this many roundings of its terms counts as zero.
@@ -56,8 +56,8 @@ class ActiveSetState(PivotState):
     face: Face
 
 
-class ActiveSet(Pivoting):
-    """Minimize on the face of a working set; add what blocks the step, drop what pulls away.
+class ActiveSet(Pivoting[ActiveSetState]):
+    """Minimize on the face of a working set; add what blocks the step, drop a wrong multiplier.
 
     With `Z` a basis of the face, taken from a simplex tableau, the step is `−Z (ZᵀPZ)⁻¹ Zᵀg`, or a
     direction without curvature if `P` is singular there. Dual simplex pivots find the first
@@ -76,69 +76,75 @@ class ActiveSet(Pivoting):
     def _start(self, problem: ScaledProgram, basic: Array, values: Array) -> ActiveSetState:
         # The tableau carries no objective: its own pivots only seek a feasible point.
         form, zeros = problem.form, jnp.zeros_like(problem.q)
-        walk = walks.resting(form, build(form, zeros, basic, values), form.lower, form.upper)
+        iterate = simplex.resting(form, build(form, zeros, basic, values), form.lower, form.upper)
         damping = jnp.asarray(tolerances(zeros).noise, zeros.dtype)
         face = Face(jnp.zeros_like(basic), zeros, jnp.int32(0), damping)
-        fields = first_fields(problem, problem.unscaled(walk.variables), is_convex(problem))
-        state = ActiveSetState(**fields, basis=basis_of(problem, walk), walk=walk, face=face)
+        fields = first_fields(problem, problem.unscaled(iterate.variables), is_convex(problem))
+        state = ActiveSetState(
+            **fields, basis=basis_of(problem, iterate), iterate=iterate, face=face
+        )
         return _measure(problem, state)
 
     def update(self, problem: ScaledProgram, state: ActiveSetState) -> ActiveSetState:
-        walk = walks.refresh(problem.form, jnp.zeros_like(state.x), state.walk)
+        iterate = simplex.refresh(problem.form, jnp.zeros_like(state.x), state.iterate)
         unknown = state.face._replace(
             released=jnp.zeros_like(state.face.released), idle=jnp.zeros_like(state.face.idle)
         )
         move, face = control.cond(
-            walk.feasible,
-            lambda: _descend(problem, walk, state.face),
-            lambda: (walks.dual_move(problem.form, walk), unknown),
+            iterate.feasible,
+            lambda: _descend(problem, iterate, state.face),
+            lambda: (simplex.dual_move(problem.form, iterate), unknown),
         )
-        walk = walks.apply(walk, move)
-        walk = walk.distrust((walk.outcome >= Status.INFEASIBLE) | (face.idle == _MAX_IDLE // 2))
+        iterate = simplex.apply(iterate, move)
+        iterate = iterate.distrust(
+            (iterate.outcome >= Status.INFEASIBLE) | (face.idle == _MAX_IDLE // 2)
+        )
 
         spent = (face.idle >= _MAX_IDLE) | (face.damping > 1)
         status = jnp.where(spent, Status.STALLED, state.status)
-        status = jnp.where(walk.outcome >= Status.INFEASIBLE, walk.outcome, status)
+        status = jnp.where(iterate.outcome >= Status.INFEASIBLE, iterate.outcome, status)
         state = state.replace(
             status=status,
             steps=state.steps + 1,
-            basis=basis_of(problem, walk),
-            walk=walk,
+            basis=basis_of(problem, iterate),
+            iterate=iterate,
             face=face,
         )
         return _measure(problem, state)
 
     def finish(self, problem: ScaledProgram, state: ActiveSetState) -> ActiveSetState:
-        return state.replace(certificate=certificate_of(problem, state.walk, state.face.direction))
+        return state.replace(
+            certificate=certificate_of(problem, state.iterate, state.face.direction)
+        )
 
 
 def _measure(problem: ScaledProgram, state: ActiveSetState) -> ActiveSetState:
-    x = refined_point(problem, state.walk)
-    duals = refined_duals(problem, state.walk, problem.gradient(x))
+    x = refined_point(problem, state.iterate)
+    duals = refined_duals(problem, state.iterate, problem.gradient(x))
     measured = optimality(problem, x, duals)
     return state.replace(x=x, value=problem.value(x), duals=duals, optimality=measured)
 
 
-def _descend(problem: ScaledProgram, walk: Walk, face: Face) -> tuple[Move, Face]:
+def _descend(problem: ScaledProgram, iterate: SimplexIterate, face: Face) -> tuple[Move, Face]:
     """One step from a feasible point, after releasing a constraint if the face is exhausted."""
-    t = walk.tableau
-    model = _reduce(problem, walk)
-    lower, upper = walk.bounds(t.nonbasic)
+    t = iterate.tableau
+    model = _reduce(problem, iterate)
+    lower, upper = iterate.bounds(t.nonbasic)
     columns = jnp.arange(t.point.size)
     free = face.released[t.nonbasic] | ((lower < t.point) & (t.point < upper))
 
     exhausted = (face.idle > 0) | ~jnp.any(free & (model.gradient != 0))
-    gains = jnp.where(free, 0, walk.gains(model.gradient))
-    best = pick(gains > 0, gains**2 / (1 + jnp.sum(t.matrix**2, axis=0)), t.nonbasic, walk.bland)
+    gains = jnp.where(free, 0, iterate.gains(model.gradient))
+    best = pick(gains > 0, gains**2 / (1 + jnp.sum(t.matrix**2, axis=0)), t.nonbasic, iterate.bland)
     releases = exhausted & (gains[best] > 0)
     free |= releases & (columns == best)
     direction, length, factored = _direction(model, free, face.damping)
 
     change = t.matrix @ direction
-    row, to_row, target = walks.blocking_row(walk, change)
+    row, to_row, target = simplex.blocking_row(iterate, change)
     far = jnp.where(direction > 0, upper, lower)
     reach = jnp.where(direction != 0, (far - t.point) / direction, jnp.inf)
-    own = pick(reach <= jnp.min(reach), jnp.abs(direction), t.nonbasic, walk.bland)
+    own = pick(reach <= jnp.min(reach), jnp.abs(direction), t.nonbasic, iterate.bland)
     step = jnp.minimum(length, jnp.minimum(reach[own], to_row))
     unbounded = jnp.isinf(step)
     stops = ~unbounded & (reach[own] == step)
@@ -151,10 +157,10 @@ def _descend(problem: ScaledProgram, walk: Walk, face: Face) -> tuple[Move, Face
     move = Move(
         pivot=pivot_at(t, row, column, pivots),
         point=jnp.where(held, jnp.where(stops, far, target), point),
-        prices=walk.prices,
-        margin=walk.margin,
-        culprit=walk.culprit,
-        outcome=walks.outcome_if(unbounded, Status.UNBOUNDED),
+        prices=iterate.prices,
+        margin=iterate.margin,
+        pivot_index=iterate.pivot_index,
+        outcome=simplex.outcome_if(unbounded, Status.UNBOUNDED),
         progress=step > tolerances(step).feasible,
         doubtful=jnp.asarray(False),
     )
@@ -182,13 +188,13 @@ class _Model(NamedTuple):
     sizes: Array
 
 
-def _reduce(problem: ScaledProgram, walk: Walk) -> _Model:
-    t, form, n = walk.tableau, problem.form, problem.q.size
+def _reduce(problem: ScaledProgram, iterate: SimplexIterate) -> _Model:
+    t, form, n = iterate.tableau, problem.form, problem.q.size
     place = t.place[:n, None]
     Z = jnp.where(place < n, place == jnp.arange(n), t.matrix[jnp.maximum(t.place[:n] - n, 0)])
     Z *= form.scale[:n, None]
     P = jnp.zeros_like(Z) if problem.P is None else problem.P / form.cost_scale
-    x, q = refined_point(problem, walk), problem.q / form.cost_scale
+    x, q = refined_point(problem, iterate), problem.q / form.cost_scale
 
     terms = (jnp.abs(q) + jnp.abs(P) @ jnp.abs(x)) @ jnp.abs(Z)
     # A basis carries errors of its own, which grow with the gradient that it projects.

@@ -1,19 +1,19 @@
 """What the simplex and active-set methods share: their start, their restart and their answer."""
 
 import abc
-from typing import Any, ClassVar
+from typing import ClassVar, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from jopt.core.solution import Certificate, Solution
+from jopt.core.solution import Certificate, Duals, Solution
 from jopt.driver.protocol import Solver
 from jopt.linalg.arithmetic import same_shapes
 from jopt.problems.programs.certificates import farkas_from, ray_from
 from jopt.problems.programs.data import check_dense_size, shape_of
 from jopt.problems.programs.quadratic import QuadraticProgram
 from jopt.solvers.programs.pivoting.form import ScaledProgram, scale_program, tolerances
-from jopt.solvers.programs.pivoting.walk import Walk, multipliers, proof
+from jopt.solvers.programs.pivoting.iterate import SimplexIterate, multipliers, proof
 from jopt.solvers.programs.state import ProgramState
 
 # The data, its scaled form, the tableau and the copies that a rebuild and the result take.
@@ -26,21 +26,27 @@ class PivotState(ProgramState):
     Attributes:
         basis: The basic variable of each row. Numbers below n are entries of `x`; `n + i` is the
             slack of row `i`, counting the rows of `A_ub` and then those of `A_eq`.
-        walk: The tableau and its bounds.
+        iterate: The tableau and its bounds.
     """
 
     basis: Array
-    walk: Walk
+    iterate: SimplexIterate
+
+    # The name of release 0.1.
+    walk = property(lambda self: self.iterate)
 
 
-class Pivoting(Solver):
+S = TypeVar("S", bound=PivotState)
+
+
+class Pivoting(Solver[ScaledProgram, S]):
     """A method that keeps a basis, and can start from any set of variables as its guess."""
 
     problem_types: ClassVar = (QuadraticProgram,)
     _unrolls = False
 
     @abc.abstractmethod
-    def _start(self, problem: ScaledProgram, basic: Array, values: Array) -> Any:
+    def _start(self, problem: ScaledProgram, basic: Array, values: Array) -> S:
         """The state for a guess at the basic variables and at every variable's value."""
 
     def check(self, problem: QuadraticProgram) -> None:
@@ -51,7 +57,7 @@ class Pivoting(Solver):
     def prepare(self, problem: QuadraticProgram) -> ScaledProgram:
         return scale_program(problem)
 
-    def init(self, problem: ScaledProgram, x0: Array) -> Any:
+    def init(self, problem: ScaledProgram, x0: Array) -> S:
         form, x0 = problem.form, jnp.clip(x0, problem.bounds.lower, problem.bounds.upper)
         values = form.extend(problem.scaled(x0))
         # Another method's answer lies near its active bounds, not on them.
@@ -60,14 +66,14 @@ class Pivoting(Solver):
         basic = ~on_lower & ~on_upper & (form.lower != form.upper)
         return self._start(problem, basic, _snap(problem, values, on_lower, on_upper))
 
-    def resume(self, problem: ScaledProgram, earlier: Solution) -> Any:
+    def resume(self, problem: ScaledProgram, earlier: Solution) -> S:
         state, form = earlier.state, problem.form
-        if not (isinstance(state, PivotState) and same_shapes(state.walk.lower, form.lower)):
+        if not (isinstance(state, PivotState) and same_shapes(state.iterate.lower, form.lower)):
             return self.init(problem, earlier.x)
-        walk = state.walk
-        basic, then = walk.tableau.place >= earlier.x.size, walk.variables
+        iterate = state.iterate
+        basic, then = iterate.tableau.place >= earlier.x.size, iterate.variables
         values = form.extend(problem.scaled(earlier.x))
-        values = _snap(problem, values, then <= walk.lower, then >= walk.upper)
+        values = _snap(problem, values, then <= iterate.lower, then >= iterate.upper)
         return self._start(problem, basic, values)
 
     def default_max_steps(self, problem: QuadraticProgram) -> int:
@@ -75,29 +81,31 @@ class Pivoting(Solver):
         return 1000 + 50 * sum(shape_of(problem))
 
 
-def basis_of(problem: ScaledProgram, walk: Walk) -> Array:
+def basis_of(problem: ScaledProgram, iterate: SimplexIterate) -> Array:
     """The basic variables of the problem's own rows."""
-    return walk.tableau.basic[: problem.b_ub.size + problem.b_eq.size]
+    return iterate.tableau.basic[: problem.b_ub.size + problem.b_eq.size]
 
 
-def refined_point(problem: ScaledProgram, walk: Walk) -> Array:
+def refined_point(problem: ScaledProgram, iterate: SimplexIterate) -> Array:
     """The user's `x`, accurate to rounding and within its bounds."""
-    t = walk.tableau
-    return problem.unscaled(jnp.clip(t.follow(problem.form, t.point), walk.lower, walk.upper))
+    t = iterate.tableau
+    return problem.unscaled(jnp.clip(t.follow(problem.form, t.point), iterate.lower, iterate.upper))
 
 
-def refined_duals(problem: ScaledProgram, walk: Walk, gradient: Array) -> Any:
+def refined_duals(problem: ScaledProgram, iterate: SimplexIterate, gradient: Array) -> Duals:
     """The multipliers of the nonbasic variables' bounds, for the objective's gradient."""
-    form, t = problem.form, walk.tableau
+    form, t = problem.form, iterate.tableau
     cost = gradient * form.scale[: gradient.size] / form.cost_scale
-    reduced = t.price(jnp.concatenate([cost, jnp.zeros_like(walk.values)]))
-    return problem.duals(multipliers(walk, t.refine(form, cost, reduced)))
+    reduced = t.price(jnp.concatenate([cost, jnp.zeros_like(iterate.values)]))
+    return problem.duals(multipliers(iterate, t.refine(form, cost, reduced)))
 
 
-def certificate_of(problem: ScaledProgram, walk: Walk, direction: Array) -> Certificate:
-    """The proof from the walk's culprit row, and the ray along the nonbasic direction."""
-    rows = problem.duals(proof(walk))
-    ray = problem.unscaled(walk.tableau.follow(problem.form, direction))
+def certificate_of(
+    problem: ScaledProgram, iterate: SimplexIterate, direction: Array
+) -> Certificate:
+    """The proof from the row that cannot be mended, and the ray along the nonbasic direction."""
+    rows = problem.duals(proof(iterate))
+    ray = problem.unscaled(iterate.tableau.follow(problem.form, direction))
     return Certificate(farkas_from(problem, rows.eq, rows.ineq), ray_from(problem, ray))
 
 

@@ -5,16 +5,20 @@ before those of `A_eq`, so that every constraint is a bound.
 """
 
 from dataclasses import field, fields
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jopt.core import control
-from jopt.core.record import Record
+from jopt.core.record import PyTree, Record
 from jopt.core.solution import Duals
 from jopt.linalg.arithmetic import divide, eps, finite_part, max_norm
+from jopt.problems.programs.integer import row_floors
+from jopt.problems.programs.measure import shares, units, with_units
+from jopt.problems.programs.program import Program, Q
 from jopt.problems.programs.quadratic import QuadraticProgram
+from jopt.problems.programs.rows import Rows
 
 # Geometric scaling gains little after a few passes.
 _SCALING_PASSES = 4
@@ -87,8 +91,8 @@ class ScaledProgram(QuadraticProgram):
     def duals(self, reduced: Array) -> Duals:
         """The multipliers that every variable's reduced cost stands for."""
         n, rows = self.q.size, self.b_ub.size
-        force = reduced * (self.form.cost_scale / self.form.scale)
-        on_x, on_ub, on_eq = jnp.split(force, [n, n + rows])
+        multipliers = reduced * (self.form.cost_scale / self.form.scale)
+        on_x, on_ub, on_eq = jnp.split(multipliers, [n, n + rows])
         return Duals(
             eq=-on_eq[: self.b_eq.size],
             ineq=jnp.where(jnp.isfinite(self.b_ub), jnp.maximum(-on_ub, 0), 0),
@@ -97,19 +101,19 @@ class ScaledProgram(QuadraticProgram):
         )
 
 
-def attach(kind: Any, problem: QuadraticProgram, **extra: Any) -> Any:
+def attach(kind: type[Q], problem: Program, **extra: PyTree) -> Q:
     """The problem as an instance of a subclass with more fields."""
     own = {entry.name: getattr(problem, entry.name) for entry in fields(QuadraticProgram)}
-    return kind(**own, **extra)
+    return kind(**(own | extra))
 
 
-def scale_program(problem: QuadraticProgram) -> ScaledProgram:
+def scale_program(problem: Program) -> ScaledProgram:
     """Make the matrices dense and add the scaled form, which carries no derivative."""
-    problem = problem.dense()
+    problem = with_units(problem.dense())
     return attach(ScaledProgram, problem, form=_form(lax.stop_gradient(problem)))
 
 
-def _form(p: QuadraticProgram) -> Form:
+def _form(p: Program) -> Form:
     A = jnp.concatenate([p.A_ub, p.A_eq])
     lower = jnp.concatenate([p.bounds.lower, jnp.full_like(p.b_ub, -jnp.inf), p.b_eq])
     upper = jnp.concatenate([p.bounds.upper, p.b_ub, p.b_eq])
@@ -118,7 +122,7 @@ def _form(p: QuadraticProgram) -> Form:
         A = jnp.zeros((1, p.q.size), A.dtype)
         lower, upper = jnp.append(lower, -jnp.inf), jnp.append(upper, jnp.inf)
 
-    rows, columns = _equilibrate(A)
+    rows, columns = _equilibrate(A, units(Rows(p)).typical)
     scale = jnp.concatenate([columns, 1 / rows])
     costs = jnp.abs(p.q * columns)
     if p.P is not None:
@@ -126,9 +130,10 @@ def _form(p: QuadraticProgram) -> Form:
     # The typical cost is the unit, so that a few huge ones do not hide the others.
     cost_scale = _power_of_two(_mean(_logarithm(costs), costs > 0, 0))
     lower, upper, tol = lower / scale, upper / scale, tolerances(A)
-    nearest = jnp.minimum(jnp.abs(lower), jnp.abs(upper))
-    # The margin must be small both in these units and in the user's.
-    unit = jnp.minimum(1, 1 / scale) + finite_part(nearest) / 4
+    nearest = finite_part(jnp.minimum(jnp.abs(lower), jnp.abs(upper)))
+    # The margin must be small both in these units and in those of the optimality measure.
+    floors, share = _tolerated(p, scale.size)
+    unit = jnp.clip(floors / scale, eps(A) / tol.feasible, 1) + share * nearest
     return Form(
         A=rows[:, None] * A * columns,
         cost=p.q * columns / cost_scale,
@@ -141,19 +146,40 @@ def _form(p: QuadraticProgram) -> Form:
     )
 
 
-def _equilibrate(A: Array) -> tuple[Array, Array]:
+def _tolerated(p: Program, size: int) -> tuple[Array, Array]:
+    """For each variable of the form, the scale of its violation and its limit's share in that."""
+    rows, quarter = Rows(p), jnp.full(size, 1 / 4, p.q.dtype)
+
+    def arranged(stack: Array, on_x: Array) -> Array:
+        parts = rows.split(stack)
+        whole = jnp.concatenate([on_x, parts.ineq, parts.eq])
+        return jnp.pad(whole, (0, size - whole.size), constant_values=1)
+
+    unit = units(rows)
+    on_x = jnp.clip(1, shares(p.q)[0] * unit.least, unit.least)
+    if p.integrality is None:
+        natural = rows.norms(unit.least)
+        return arranged(jnp.clip(1, shares(p.q)[0] * natural, natural), on_x), quarter
+    # Integers may cancel nearly all of a limit, which then excuses only its own rounding.
+    cancels = arranged(rows.row_terms(p.integrality.astype(p.q.dtype)), 0 * on_x) > 0
+    rounding = 2 * eps(p.q) / tolerances(p.q).feasible
+    return arranged(row_floors(p), on_x), jnp.where(cancels, rounding, quarter)
+
+
+def _equilibrate(A: Array, sizes: Array) -> tuple[Array, Array]:
     """Factors for the rows and the columns that bring the nonzero entries near 1."""
-    size = jnp.abs(A)
+    size = jnp.abs(A) * sizes
+    size = divide(size, size.max(axis=1, keepdims=True))
     # An entry lost in the rounding of both its row and its column must not pull the factors.
-    largest = jnp.minimum(size.max(axis=1, keepdims=True), size.max(axis=0))
-    counted, logarithm = size > eps(A) * largest, _logarithm(size)
+    counted, logarithm = size > eps(A) * size.max(axis=0), _logarithm(size)
 
     def balance(_: Array, columns: Array) -> Array:
         rows = -_mean(logarithm + columns, counted, 1)
         return -_mean(logarithm + rows[:, None], counted, 0)
 
-    columns = _power_of_two(control.fori_loop(0, _SCALING_PASSES, balance, jnp.zeros_like(A[0])))
-    return _power_of_two(-_logarithm(jnp.max(size * columns, axis=1))), columns
+    columns = control.fori_loop(0, _SCALING_PASSES, balance, jnp.zeros_like(A[0]))
+    columns = _power_of_two(columns + _logarithm(sizes))
+    return _power_of_two(-_logarithm(jnp.max(jnp.abs(A) * columns, axis=1))), columns
 
 
 def _logarithm(size: Array) -> Array:

@@ -3,8 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from jopt.linalg.arithmetic import entry
 from jopt.solvers.programs.pivoting.form import tolerances
 
 # Passing breakpoints compares every pair of columns, which needs no sort. Beyond this many
@@ -34,6 +35,18 @@ def first_block(room: Array, rate: Array, margin: Array, names: Array, bland: Ar
     ratio = jnp.where(moving, jnp.maximum(room, 0) / rate, jnp.inf)
     which = pick(moving & (ratio <= limit), rate, names, bland)
     return Block(which, ratio[which])
+
+
+def first_to_vanish(multipliers: Array, falls: Array, least: Array | float) -> Block:
+    """The plain test: the multiplier that reaches zero first, of those falling faster than `least`.
+
+    An infinite multiplier never does.
+    """
+    falling = (falls > least) & (multipliers < jnp.inf)
+    ratios = jnp.where(falling, multipliers, 1) / jnp.where(falling, falls, 1)
+    ratios = jnp.where(falling, ratios, jnp.inf)
+    which = lax.argmin(ratios, 0, jnp.int32)
+    return Block(which, entry(ratios, which))
 
 
 def pick(candidates: Array, merit: Array, names: Array, bland: Array) -> Array:

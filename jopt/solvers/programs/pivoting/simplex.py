@@ -6,7 +6,7 @@ from jax import Array
 from jopt.core import control
 from jopt.core.status import Status
 from jopt.problems.programs.conditions import optimality
-from jopt.solvers.programs.pivoting import walk as walks
+from jopt.solvers.programs.pivoting import iterate as simplex
 from jopt.solvers.programs.pivoting.base import (
     Pivoting,
     PivotState,
@@ -16,10 +16,11 @@ from jopt.solvers.programs.pivoting.base import (
     refined_point,
 )
 from jopt.solvers.programs.pivoting.form import ScaledProgram
+from jopt.solvers.programs.pivoting.iterate import SimplexIterate
 from jopt.solvers.programs.pivoting.tableau import build
 from jopt.solvers.programs.state import first_fields
 
-# A vertex that the tableau calls optimal may fail `tol` in the user's units. The walk then goes
+# A vertex that the tableau calls optimal may fail `tol` in the user's units. The method then goes
 # on with margins this much smaller, until they are down to rounding.
 _TIGHTEN = 1 / 32
 _MAX_ARRIVALS = 4
@@ -35,7 +36,7 @@ class SimplexState(PivotState):
     arrivals: Array
 
 
-class Simplex(Pivoting):
+class Simplex(Pivoting[SimplexState]):
     """Go from vertex to vertex: dual pivots until the basis is feasible, then primal pivots.
 
     Both kinds use steepest-edge pricing and Harris's ratio test on a dense tableau with bounded
@@ -54,53 +55,58 @@ class Simplex(Pivoting):
     def _start(self, problem: ScaledProgram, basic: Array, values: Array) -> SimplexState:
         form = problem.form
         tableau = build(form, form.cost, basic, values, vertex=True)
-        walk = walks.begin(form, tableau, form.lower, form.upper)
-        fields = first_fields(problem, problem.unscaled(walk.variables))
+        iterate = simplex.begin(form, tableau, form.lower, form.upper)
+        fields = first_fields(problem, problem.unscaled(iterate.variables))
         fields |= {"optimality": 1.0, "arrivals": 0}
-        return SimplexState(**fields, basis=basis_of(problem, walk), walk=walk)
+        return SimplexState(**fields, basis=basis_of(problem, iterate), iterate=iterate)
 
     def update(self, problem: ScaledProgram, state: SimplexState) -> SimplexState:
-        arrived = state.walk.outcome == Status.SUCCESS
-        rejected = arrived & (state.arrivals > 0)
-        factor = _TIGHTEN ** state.arrivals.astype(state.x.dtype)
-        walk = state.walk.replace(
-            margin=jnp.where(rejected, factor * problem.form.margin, state.walk.margin),
-            cost_margin=jnp.where(
-                rejected, factor * problem.form.cost_margin, state.walk.cost_margin
-            ),
-            stale=state.walk.stale | rejected,
-        )
-        walk = walks.step(problem.form, problem.form.cost, walk)
-        walk = walk.distrust(walk.outcome >= Status.INFEASIBLE)
+        arrived = state.iterate.outcome == Status.SUCCESS
+        iterate = _tighten_if_rejected(problem, state.iterate, arrived, state.arrivals)
+        iterate = simplex.step(problem.form, problem.form.cost, iterate)
+        iterate = iterate.distrust(iterate.outcome >= Status.INFEASIBLE)
 
-        x = problem.unscaled(walk.variables)
+        x = problem.unscaled(iterate.variables)
         state = state.replace(
             x=x,
             value=problem.value(x),
             optimality=jnp.ones_like(state.value),
             steps=state.steps + ~arrived,
-            basis=basis_of(problem, walk),
-            walk=walk,
+            basis=basis_of(problem, iterate),
+            iterate=iterate,
         )
-        return control.when(walk.outcome != Status.RUNNING, lambda s: _arrive(problem, s), state)
+        return control.when(iterate.outcome != Status.RUNNING, lambda s: _arrive(problem, s), state)
 
     def finish(self, problem: ScaledProgram, state: SimplexState) -> SimplexState:
         return _answer(problem, state)
 
 
+def _tighten_if_rejected(
+    problem: ScaledProgram, iterate: SimplexIterate, arrived: Array, arrivals: Array
+) -> SimplexIterate:
+    """After a vertex that has failed the measure, go on from a fresh tableau with less margin."""
+    form, rejected = problem.form, arrived & (arrivals > 0)
+    factor = _TIGHTEN ** arrivals.astype(form.cost.dtype)
+    return iterate.replace(
+        margin=jnp.where(rejected, factor * form.margin, iterate.margin),
+        cost_margin=jnp.where(rejected, factor * form.cost_margin, iterate.cost_margin),
+        stale=iterate.stale | rejected,
+    )
+
+
 def _answer(problem: ScaledProgram, state: SimplexState) -> SimplexState:
-    x = refined_point(problem, state.walk)
-    duals = refined_duals(problem, state.walk, problem.q)
+    x = refined_point(problem, state.iterate)
+    duals = refined_duals(problem, state.iterate, problem.q)
     return state.replace(x=x, value=problem.value(x), duals=duals)
 
 
 def _arrive(problem: ScaledProgram, state: SimplexState) -> SimplexState:
-    """Measure the vertex at which the walk has ended."""
-    state, walk = _answer(problem, state), state.walk
+    """Measure the vertex at which the pivots have ended."""
+    state, iterate = _answer(problem, state), state.iterate
     spent = jnp.where(state.arrivals + 1 >= _MAX_ARRIVALS, Status.STALLED, state.status)
     return state.replace(
         optimality=optimality(problem, state.x, state.duals),
-        status=jnp.where(walk.outcome == Status.SUCCESS, spent, walk.outcome),
-        certificate=certificate_of(problem, walk, walks.free_edge(walk)),
+        status=jnp.where(iterate.outcome == Status.SUCCESS, spent, iterate.outcome),
+        certificate=certificate_of(problem, iterate, simplex.free_edge(iterate)),
         arrivals=state.arrivals + 1,
     )

@@ -127,7 +127,7 @@ def test_known_answers_at_any_scale_of_the_objective(name, scale):
         np.testing.assert_allclose(solution.x[: len(answer)], answer, rtol=1e-7, atol=1e-7)
 
 
-def test_the_clean_up_leaves_exact_zeros():
+def test_the_polish_leaves_exact_zeros():
     duals = solve(padded([-3, -4], np.eye(2), np.eye(2), [1, 9])).duals
     assert duals.ineq[1] == 0 and duals.ineq[0] == pytest.approx(2, abs=1e-12)
 
@@ -211,7 +211,7 @@ def test_a_batch_of_regular_programs_needs_only_pivots(curved):
         return jopt.quadprog(P if curved else None, q, A[1:], b[1:], A[:1], b[:1], (-2, 2))
 
     found = jax.device_get(jax.jit(jax.vmap(guess))(q, A, b))
-    assert found.success.all() and (found.state.attempt == Attempt.GUESS).all()
+    assert found.success.all() and (found.state.attempt == Attempt.PIVOTED).all()
     duals = found.duals
     z = np.hstack([duals.eq, duals.ineq, duals.lower, duals.upper])
     misses = np.hstack([np.einsum("bij,bj->bi", A, found.x) - b, -2 - found.x, found.x - 2])

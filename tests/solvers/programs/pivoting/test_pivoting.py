@@ -6,7 +6,7 @@ import pytest
 
 import jopt
 from jopt import Status
-from jopt.solvers.programs.pivoting import walk
+from jopt.solvers.programs.pivoting import iterate
 from tests.solvers.programs.pivoting.padded import (
     Padded,
     assert_evidence,
@@ -216,9 +216,9 @@ def state_fields(solution):
 
 def test_blands_rule_and_rebuilding_reach_the_same_answers(monkeypatch):
     """Neither is ever needed on small problems, so here both are used on every pivot."""
-    monkeypatch.setattr(walk.Walk, "bland", jnp.asarray(True))
-    monkeypatch.setattr(walk, "_REBUILD_AFTER", 1)
-    monkeypatch.setattr(walk, "_REBUILD_FACTOR", 0)
+    monkeypatch.setattr(iterate.SimplexIterate, "bland", jnp.asarray(True))
+    monkeypatch.setattr(iterate, "_REBUILD_AFTER", 1)
+    monkeypatch.setattr(iterate, "_REBUILD_FACTOR", 0)
     # A shape of its own keeps the patched program apart. Its width turns long dual steps off.
     solve = Padded(jopt.Simplex(), 65, 6, 2)
     assert solve(LPS["beale"][0]).value == pytest.approx(-0.05)

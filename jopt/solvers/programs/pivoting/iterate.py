@@ -31,7 +31,7 @@ _REBUILD_FACTOR = 5
 _LENIENCE = 8
 
 
-class Walk(Record):
+class SimplexIterate(Record):
     """A tableau on its way to the optimum under given bounds.
 
     Attributes:
@@ -43,8 +43,8 @@ class Walk(Record):
         values: The basic values.
         feasible: Whether they keep their bounds.
         priced: Whether no nonbasic variable can lower the objective, which is then a lower bound.
-        culprit: The row to mend next. After `INFEASIBLE` it is the row that cannot be mended, and
-            after `UNBOUNDED` the column that nothing blocks.
+        pivot_index: The row to mend next. After `INFEASIBLE` it is the row that cannot be mended,
+            and after `UNBOUNDED` the column that nothing blocks.
         outcome: `RUNNING`, `SUCCESS`, `INFEASIBLE` or `UNBOUNDED`, as far as the tableau can tell.
         stalls: The degenerate pivots in a row.
         stale: Whether the tableau must be rebuilt before it is used again.
@@ -59,7 +59,7 @@ class Walk(Record):
     values: Array
     feasible: Array
     priced: Array
-    culprit: Array
+    pivot_index: Array
     outcome: Array
     stalls: Array
     stale: Array
@@ -87,7 +87,7 @@ class Walk(Record):
         point = self.tableau.point
         return jnp.where(jnp.where(reduced < 0, point < upper, point > lower), jnp.abs(reduced), 0)
 
-    def distrust(self, suspect: Array) -> "Walk":
+    def distrust(self, suspect: Array) -> "SimplexIterate":
         """If `suspect`, and the tableau is not fresh, withdraw the outcome and rebuild it."""
         suspect &= self.tableau.age > 0
         outcome = jnp.where(suspect, Status.RUNNING, self.outcome)
@@ -101,13 +101,13 @@ class Move(NamedTuple):
     point: Array
     prices: Array
     margin: Array
-    culprit: Array
+    pivot_index: Array
     outcome: Array
     progress: Array
     doubtful: Array
 
 
-def begin(form: Form, tableau: Tableau, lower: Array, upper: Array) -> Walk:
+def begin(form: Form, tableau: Tableau, lower: Array, upper: Array) -> SimplexIterate:
     """Start under new bounds. A nonbasic variable goes to the bound that its cost favours."""
     low, high = lower[tableau.nonbasic], upper[tableau.nonbasic]
     point = jnp.clip(tableau.point, low, high)
@@ -120,87 +120,89 @@ def begin(form: Form, tableau: Tableau, lower: Array, upper: Array) -> Walk:
     return resting(form, tableau.replace(point=point), lower, upper)
 
 
-def resting(form: Form, tableau: Tableau, lower: Array, upper: Array) -> Walk:
+def resting(form: Form, tableau: Tableau, lower: Array, upper: Array) -> SimplexIterate:
     """Start with the nonbasic variables where they are."""
     zero, no = jnp.int32(0), jnp.asarray(False)
     prices = jnp.abs(tableau.reduced)
     given = (tableau, lower, upper, form.margin, form.cost_margin, prices)
-    return survey(Walk(*given, prices, no, no, zero, zero, zero, no))
+    return price(SimplexIterate(*given, prices, no, no, zero, zero, zero, no))
 
 
-def survey(walk: Walk) -> Walk:
-    """Compute the basic values, pick the row to mend, and see whether the walk has arrived."""
-    t = walk.tableau
+def price(iterate: SimplexIterate) -> SimplexIterate:
+    """Compute the basic values, pick the row to mend, and test for optimality."""
+    t = iterate.tableau
     values = t.matrix @ t.point
-    lower, upper = walk.bounds(t.basic)
+    lower, upper = iterate.bounds(t.basic)
     excess = jnp.maximum(lower - values, values - upper)
-    violated = excess > walk.margin[t.basic]
-    row = pick(violated, excess**2 / t.weights, t.basic, walk.bland)
-    feasible, priced = ~violated[row], ~jnp.any(walk.gains(t.reduced) > walk.cost_margin)
+    violated = excess > iterate.margin[t.basic]
+    row = pick(violated, excess**2 / t.weights, t.basic, iterate.bland)
+    feasible, priced = ~violated[row], ~jnp.any(iterate.gains(t.reduced) > iterate.cost_margin)
     outcome = jnp.where(feasible & priced, Status.SUCCESS, Status.RUNNING).astype(jnp.int32)
-    return walk.replace(
-        values=values, feasible=feasible, priced=priced, culprit=row, outcome=outcome
+    return iterate.replace(
+        values=values, feasible=feasible, priced=priced, pivot_index=row, outcome=outcome
     )
 
 
-def step(form: Form, cost: Array, walk: Walk) -> Walk:
+def step(form: Form, cost: Array, iterate: SimplexIterate) -> SimplexIterate:
     """One pivot, or one move of a variable to its other bound."""
-    walk = refresh(form, cost, walk)
-    move = control.cond(walk.feasible, lambda: _primal_move(walk), lambda: dual_move(form, walk))
-    return apply(walk, move)
+    iterate = refresh(form, cost, iterate)
+    move = control.cond(
+        iterate.feasible, lambda: _primal_move(iterate), lambda: dual_move(form, iterate)
+    )
+    return apply(iterate, move)
 
 
-def refresh(form: Form, cost: Array, walk: Walk) -> Walk:
+def refresh(form: Form, cost: Array, iterate: SimplexIterate) -> SimplexIterate:
     """Rebuild the tableau from the data if it is stale or old."""
 
-    def rebuild(walk: Walk) -> Walk:
-        old = walk.tableau
-        values = jnp.clip(walk.variables, walk.lower, walk.upper)
+    def rebuild(iterate: SimplexIterate) -> SimplexIterate:
+        old = iterate.tableau
+        values = jnp.clip(iterate.variables, iterate.lower, iterate.upper)
         new = build(form, cost, old.place >= cost.size, values)
-        prices = old.gather(walk.prices)[new.nonbasic]
-        return survey(walk.replace(tableau=new, prices=prices, stale=jnp.asarray(False)))
+        prices = old.gather(iterate.prices)[new.nonbasic]
+        return price(iterate.replace(tableau=new, prices=prices, stale=jnp.asarray(False)))
 
     lifetime = max(_REBUILD_AFTER, _REBUILD_FACTOR * min(form.A.shape))
-    return control.when(walk.stale | (walk.tableau.age >= lifetime), rebuild, walk)
+    return control.when(iterate.stale | (iterate.tableau.age >= lifetime), rebuild, iterate)
 
 
-def apply(walk: Walk, move: Move) -> Walk:
+def apply(iterate: SimplexIterate, move: Move) -> SimplexIterate:
     """Carry out a move."""
-    moved = walk.replace(
-        tableau=exchange(walk.tableau, move.pivot).replace(point=move.point),
+    moved = iterate.replace(
+        tableau=exchange(iterate.tableau, move.pivot).replace(point=move.point),
         prices=move.prices,
         margin=move.margin,
-        stalls=jnp.where(move.progress, 0, walk.stalls + 1),
+        stalls=jnp.where(move.progress, 0, iterate.stalls + 1),
         stale=move.doubtful,
     )
     # The primal pivots do not keep the prices, so they leave them to be set afresh.
-    prices = jnp.where(walk.feasible, jnp.abs(moved.tableau.reduced), moved.prices)
-    moved = survey(moved.replace(prices=prices))
+    prices = jnp.where(iterate.feasible, jnp.abs(moved.tableau.reduced), moved.prices)
+    moved = price(moved.replace(prices=prices))
     ended = move.outcome != Status.RUNNING
     return moved.replace(
         outcome=jnp.where(ended, move.outcome, moved.outcome),
-        culprit=jnp.where(ended, move.culprit, moved.culprit),
+        pivot_index=jnp.where(ended, move.pivot_index, moved.pivot_index),
     )
 
 
-def dual_move(form: Form, walk: Walk) -> Move:
-    """Send the culprit's variable to the bound that it violates."""
-    t, row, tol = walk.tableau, walk.culprit, tolerances(walk.values)
-    leaving, value = t.basic[row], walk.values[row]
-    target = jnp.clip(value, *walk.bounds(leaving))
+def dual_move(form: Form, iterate: SimplexIterate) -> Move:
+    """Send the leaving variable to the bound that it violates."""
+    t, row, tol = iterate.tableau, iterate.pivot_index, tolerances(iterate.values)
+    leaving, value = t.basic[row], iterate.values[row]
+    target = jnp.clip(value, *iterate.bounds(leaving))
     excess = jnp.abs(target - value)
     effect = jnp.sign(target - value) * t.matrix[row]
 
-    lower, upper = walk.bounds(t.nonbasic)
+    lower, upper = iterate.bounds(t.nonbasic)
     far = jnp.where(effect > 0, upper, lower)
     rate = jnp.where(far != t.point, usable(effect), 0)
-    shake = _PERTURBATION * walk.cost_margin * _scatter(t.nonbasic + t.age, value.dtype)
-    prices = walk.prices + jnp.where(walk.stalls == _PERTURB_AFTER, shake, 0)
+    shake = _PERTURBATION * iterate.cost_margin * _scatter(t.nonbasic + t.age, value.dtype)
+    prices = iterate.prices + jnp.where(iterate.stalls == _PERTURB_AFTER, shake, 0)
     prices = jnp.where((lower < t.point) & (t.point < upper), 0, prices)
     allowed = _LENIENCE * form.margin[leaving]
     passed = passed_breakpoints(prices, rate, jnp.abs(far - t.point), excess - allowed)
     column, length = first_block(
-        prices, jnp.where(passed, 0, rate), walk.cost_margin / 2, t.nonbasic, walk.bland
+        prices, jnp.where(passed, 0, rate), iterate.cost_margin / 2, t.nonbasic, iterate.bland
     )
 
     stuck = jnp.isinf(length)
@@ -210,33 +212,33 @@ def dual_move(form: Form, walk: Walk) -> Move:
     pivots = ~stuck & ~forgiven & ~doubtful
     entering = jnp.arange(rate.size) == column
     shifted = jnp.abs(prices - length * jnp.where(far != t.point, 1, -1) * jnp.abs(effect))
-    widened = forgiven & (jnp.arange(walk.margin.size) == leaving)
+    widened = forgiven & (jnp.arange(iterate.margin.size) == leaving)
     return Move(
         pivot=pivot_at(t, row, column, pivots),
         point=jnp.where(pivots & entering, target, jnp.where(pivots & passed, far, t.point)),
         prices=jnp.where(pivots, jnp.where(entering, length, shifted), prices),
-        margin=jnp.where(widened, 2 * excess, walk.margin),
-        culprit=row,
+        margin=jnp.where(widened, 2 * excess, iterate.margin),
+        pivot_index=row,
         outcome=outcome_if(stuck & ~forgiven, Status.INFEASIBLE),
-        progress=pivots & (prices[column] > walk.cost_margin),
+        progress=pivots & (prices[column] > iterate.cost_margin),
         doubtful=doubtful,
     )
 
 
-def _primal_move(walk: Walk) -> Move:
+def _primal_move(iterate: SimplexIterate) -> Move:
     """Move the variable with the steepest edge until it or a basic variable meets a bound."""
-    t = walk.tableau
-    gains = walk.gains(t.reduced)
+    t = iterate.tableau
+    gains = iterate.gains(t.reduced)
     steepness = gains**2 / (1 + jnp.sum(t.matrix**2, axis=0))
-    column = pick(gains > walk.cost_margin, steepness, t.nonbasic, walk.bland)
+    column = pick(gains > iterate.cost_margin, steepness, t.nonbasic, iterate.bland)
     rises = t.reduced[column] < 0
-    lower, upper = walk.bounds(t.nonbasic[column])
+    lower, upper = iterate.bounds(t.nonbasic[column])
     far = jnp.where(rises, upper, lower)
     change = jnp.where(rises, 1, -1) * t.matrix[:, column]
-    row, length, target = blocking_row(walk, change)
+    row, length, target = blocking_row(iterate, change)
 
     # A rebuild may have shown that nothing is left to do.
-    wanted = ~walk.priced
+    wanted = ~iterate.priced
     reach = jnp.abs(far - t.point[column])
     flips = wanted & jnp.isfinite(reach) & (reach <= length)
     blocked = wanted & (length < reach)
@@ -246,47 +248,47 @@ def _primal_move(walk: Walk) -> Move:
     return Move(
         pivot=pivot_at(t, row, column, pivots),
         point=jnp.where(moves, jnp.where(flips, far, target), t.point),
-        prices=walk.prices,
-        margin=walk.margin,
-        culprit=column,
+        prices=iterate.prices,
+        margin=iterate.margin,
+        pivot_index=column,
         outcome=outcome_if(wanted & ~flips & ~blocked, Status.UNBOUNDED),
-        progress=flips | (length * jnp.abs(change[row]) > walk.margin[t.basic[row]]),
+        progress=flips | (length * jnp.abs(change[row]) > iterate.margin[t.basic[row]]),
         doubtful=doubtful,
     )
 
 
-def blocking_row(walk: Walk, change: Array) -> tuple[Array, Array, Array]:
+def blocking_row(iterate: SimplexIterate, change: Array) -> tuple[Array, Array, Array]:
     """The row that first meets a bound as the basic values change, the step, and that bound."""
-    basic = walk.tableau.basic
-    lower, upper = walk.bounds(basic)
-    room = jnp.where(change > 0, upper - walk.values, walk.values - lower)
-    row, length = first_block(room, usable(change), walk.margin[basic] / 2, basic, walk.bland)
+    basic = iterate.tableau.basic
+    lower, upper = iterate.bounds(basic)
+    room = jnp.where(change > 0, upper - iterate.values, iterate.values - lower)
+    row, length = first_block(room, usable(change), iterate.margin[basic] / 2, basic, iterate.bland)
     return row, length, jnp.where(change > 0, upper, lower)[row]
 
 
-def multipliers(walk: Walk, reduced: Array) -> Array:
+def multipliers(iterate: SimplexIterate, reduced: Array) -> Array:
     """Every variable's reduced cost, with zero where its sign points to a bound that is slack."""
-    t = walk.tableau
-    kept = walk.gains(reduced[t.nonbasic]) == 0
+    t = iterate.tableau
+    kept = iterate.gains(reduced[t.nonbasic]) == 0
     return t.gather(jnp.where(kept, reduced[t.nonbasic], 0))
 
 
-def proof(walk: Walk) -> Array:
+def proof(iterate: SimplexIterate) -> Array:
     """After `INFEASIBLE`, costs by variable that sum to zero but are positive within the bounds."""
-    t, row = walk.tableau, walk.culprit
-    sign = jnp.where(walk.values[row] < walk.lower[t.basic[row]], 1, -1)
+    t, row = iterate.tableau, iterate.pivot_index
+    sign = jnp.where(iterate.values[row] < iterate.lower[t.basic[row]], 1, -1)
     own = jnp.where(jnp.arange(t.basic.size) == row, sign, 0)
     return t.gather(-sign * t.matrix[row], own.astype(t.matrix.dtype))
 
 
-def free_edge(walk: Walk) -> Array:
+def free_edge(iterate: SimplexIterate) -> Array:
     """After `UNBOUNDED`, the nonbasic variables' rates along the edge that nothing blocks."""
-    t = walk.tableau
-    return jnp.where(jnp.arange(t.point.size) == walk.culprit, -jnp.sign(t.reduced), 0)
+    t = iterate.tableau
+    return jnp.where(jnp.arange(t.point.size) == iterate.pivot_index, -jnp.sign(t.reduced), 0)
 
 
 def outcome_if(ends: Array, status: Status) -> Array:
-    """The status if the walk ends, else `RUNNING`."""
+    """The status if the iteration ends, else `RUNNING`."""
     return jnp.where(ends, status, Status.RUNNING).astype(jnp.int32)
 
 
