@@ -13,7 +13,7 @@ from jax import Array
 from jopt.core import control
 from jopt.core.record import UserInput
 from jopt.core.status import Status
-from jopt.linalg.arithmetic import divide, dot, eps, finite_part, max_norm, norm
+from jopt.linalg.arithmetic import divide, dot, eps, finite_part, max_norm, norm, sqrt
 from jopt.linalg.pseudoinverse import pseudoinverse
 from jopt.problems.smooth.terms import Set, failure_if
 from jopt.sets.linear import column_units, read_rows
@@ -107,7 +107,7 @@ def _search(A: Array, b: Array, point: Array) -> _Search:
     rows, lengths = jnp.arange(len(A)), jnp.linalg.norm(A, axis=1)
 
     def size(search: _Search) -> Array:
-        return lengths * (norm(point) + norm(search.x))
+        return lengths * (sqrt(dot(point, point)) + sqrt(dot(search.x, search.x)))
 
     def choose(search: _Search) -> _Search:
         """Pick the most violated row, unless one is under way."""

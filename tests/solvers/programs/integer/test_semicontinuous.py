@@ -96,7 +96,7 @@ def test_derivatives_hold_each_variable_on_or_off(dtype):
 
 @pytest.mark.parametrize("codes", [0.5, 4, -1, np.nan, [1, 1.5]])
 def test_any_other_code_is_an_error(codes):
-    with pytest.raises(ValueError, match="integrality holds .* 2 for semi-continuous"):
+    with pytest.raises(ValueError, match=r"integrality holds .* 2 for semi-continuous"):
         jopt.milp([1, 1], integrality=codes)
 
 
