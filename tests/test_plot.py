@@ -49,6 +49,7 @@ def test_iterates_draws_an_equation_as_a_curve(solution, ax):
     np.testing.assert_allclose(b, a**2, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_polygon_has_the_vertices_and_a_path_from_the_centre_to_the_answer(ax):
     lp = jopt.QuadraticProgram(None, [-1.0, -2.0], [[1.0, 1.0]], [3.0], bounds=(0, None))
     jopt.plot.polygon(lp, ax=ax)

@@ -188,6 +188,7 @@ def test_a_bad_option_exits_with_2(solve, option):
         solve(LP, option)
 
 
+@pytest.mark.slow
 def test_python_dash_m(tmp_path):
     command = [sys.executable, "-m", "jopt", "solve", tmp_path / "absent.mps"]
     done = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)

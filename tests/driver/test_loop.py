@@ -59,6 +59,7 @@ def test_solutions_pass_through_scan_and_a_failure_does_not_spoil_the_next():
     assert "3 SUCCESS, 1 NONFINITE" in repr(path) and "at [2]" in path.message
 
 
+@pytest.mark.slow
 def test_a_failed_warm_start_without_x0_starts_cold():
     problem = jopt.Minimization(lambda x: (x - 1) ** 2)
     failed = jopt.solve(problem, np.inf)
@@ -123,6 +124,7 @@ def test_message_is_for_concrete_solutions():
         jax.eval_shape(lambda a: solve(a).message, 1.0)
 
 
+@pytest.mark.slow
 def test_progress_sums_up_a_batch_with_and_without_tqdm(capfd, monkeypatch):
     run = jax.jit(jax.vmap(lambda a: solve(a, progress=True).x))
     for _ in range(2):

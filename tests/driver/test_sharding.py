@@ -78,6 +78,7 @@ def test_a_constant_start_inside_shard_map_solves_each_device_s_own_problem():
     np.testing.assert_allclose(jax.jit(run)(data), [np.log(data), 1 / data], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_program_with_some_constant_data_inside_shard_map():
     def first_entry(b):
         return jopt.quadprog(np.eye(2), np.zeros(2), A_eq=[[1.0, 1.0]], b_eq=b).x[0]

@@ -265,6 +265,7 @@ def test_a_sweep_over_a_float_compiles_once(compilations):
     assert compilations() == 1
 
 
+@pytest.mark.slow
 def test_a_sweep_over_a_solve_inside_a_function_keeps_the_program():
     def outer(y, w):
         return jopt.minimize(lambda x: (x - w * y) ** 2, 0.0).x
@@ -296,6 +297,7 @@ def test_rules_and_callbacks_see_changed_state():
         np.testing.assert_array_equal(measure(*lifted, np.float64(1)), slope)
 
 
+@pytest.mark.slow
 def test_own_terms_optimizers_and_manual_steps_see_changed_state(monkeypatch, caplog):
     class Cap:
         def project(self, x):
