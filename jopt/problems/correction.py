@@ -26,6 +26,14 @@ _ULPS = 16
 # A Krylov method leaves this share of the residual. It takes at most these steps for each unknown
 # of a small system, and in a large one a share of the solver's own.
 _FORCING, _SWEEPS, _SMALL, _SHARE, _LEAST_STEPS = 1e-4, 2, 256, 4, 10
+# A large minimization stops with its residual mostly along the weakest directions, so this share
+# already gives the step's size. That is one digit, where the solver's steps gained about eight.
+_LARGE_FORCING, _LARGE_LEAST, _LARGE_SHARE = 0.1, 3, 16
+# An unknown whose step is over this share of it may be nothing but noise.
+_NEAR_ZERO = 1 / 64
+# The relative error allowed an unknown that is small beside those it is coupled to: what float32's
+# default tolerance allows any.
+_COARSE = default_tol(jnp.float32) ** 0.5
 # Multiples of the step at which rounding noise is looked for: 1, 4, 16 and so on.
 _RUNGS = 12
 # Points from which the step of an ill-conditioned system is taken again.
@@ -63,6 +71,8 @@ def newton_correction(
     units: Array | float = 1.0,
     steps: Array | int = 0,
     value: Array | float = 0.0,
+    stalled: Array | bool = True,
+    coupled: Array | None = None,
     dense_limit: int = DENSE_LIMIT,
 ) -> Correction:
     """The correction at a point of the system `function(x) = 0`.
@@ -77,6 +87,9 @@ def newton_correction(
         units: A guess of the unknowns' units, from which a matrix-free scaling starts.
         steps: The steps that the solver took, which bound the work of a Krylov method.
         value: For a gradient, the objective. A slope too slight to change it may be rounding.
+        stalled: If not, noise is looked for only in the unknowns that may be zero.
+        coupled: Which unknowns share an equation. With it, `units` must equilibrate a gradient's
+            Jacobian, and save estimating both.
         dense_limit: The most unknowns for which the Jacobian is formed.
     """
     x, residual = lax.stop_gradient((x, residual))
@@ -96,23 +109,27 @@ def newton_correction(
     product = free_linearize(x)
     if x.size <= dense_limit:
         model = _by_matrix(product, free_linearize, x, residual, semidefinite, free)
+    elif coupled is not None:
+        model = _by_cg(product, x, residual, 1 / jnp.asarray(units), coupled, steps)
     else:
         sizes = within(units * jnp.maximum(max_norm(x / units), resolution(x)) * jnp.ones_like(x))
         model = _by_products(product, x, residual, semidefinite, sizes, steps)
     model = model._replace(step=within(model.step))
 
-    doubtful = jnp.any(model.unexplained | (jnp.abs(model.step) > resolution(x) * jnp.abs(x)))
+    negligible = _negligible(model, within(x), residual)
+    allowed = jnp.where(stalled, resolution(x), _NEAR_ZERO) * jnp.abs(x) + negligible
+    doubtful = jnp.any(model.unexplained | (jnp.abs(model.step) > allowed))
     if model.inverse is not None:
         doubtful |= ~model.inverse.regular
-    step, noise = control.when(
-        doubtful,
-        lambda _: _probe(free_function, product, x, residual, model),
-        (model.step, jnp.zeros_like(x)),
-    )
+
+    def look_closer(_: tuple[Array, Array]) -> tuple[Array, Array]:
+        step, noise = _probe(free_function, product, x, residual, model)
+        return step, jnp.maximum(negligible, _lost_in_noise(model, within(x), residual, noise))
+
+    step, negligible = control.when(doubtful, look_closer, (model.step, negligible))
     if semidefinite:
         slight = jnp.abs(residual * x) <= 4 * eps(x) * jnp.abs(value)
         step = jnp.where((model.weights == 0) & slight & (x != 0), 0, step)
-    negligible = _negligible(model, within(x), residual, noise)
     return Correction(within(step), negligible, model.weights, model.concave)
 
 
@@ -160,44 +177,65 @@ def _by_products(
     sizes: Array,
     steps: Array | int,
 ) -> _Model:
-    least = _SWEEPS * x.size if x.size <= _SMALL else _LEAST_STEPS
-    max_steps, concave = least + steps // _SHARE, jnp.asarray(False)
     if semidefinite:
-        weights, coupled = scaling.symmetric_weights(product, sizes)
-        rows = columns = scaling.reciprocal(weights)
-        # Along a flat direction, this keeps the step that rounding causes within the resolution.
-        shift = _ULPS * eps(x) / resolution(x) / 4
-        rhs = -rows * residual
-        found = cg(lambda v: rows * product(rows * v) + shift * v, rhs, _FORCING, max_steps)
-        concave = found.status == Status.NONCONVEX
-        step = jnp.where(concave & (jnp.abs(rhs) > jnp.abs(found.x)), rhs, found.x)
-    else:
-        lengths, coupled = scaling.row_lengths(product, sizes)
-        rows, columns, weights = scaling.reciprocal(lengths), sizes, scaling.reciprocal(sizes)
-        size = max_norm(rows * residual)
-        rhs = -divide(rows * residual, size)
-        step = size * minimal_residual(
-            lambda v: rows * product(sizes * v), rhs, _FORCING, max_steps
-        )
-    return _Model(columns * step, rows, weights, coupled, (rows == 0) & (residual != 0), concave)
+        return _by_cg(product, x, residual, *scaling.symmetric_weights(product, sizes), steps)
+    lengths, coupled = scaling.row_lengths(product, sizes)
+    rows, max_steps = scaling.reciprocal(lengths), _krylov_steps(x, steps)
+    size = max_norm(rows * residual)
+    rhs = -divide(rows * residual, size)
+    step = size * minimal_residual(lambda v: rows * product(sizes * v), rhs, _FORCING, max_steps)
+    unexplained, concave = (rows == 0) & (residual != 0), jnp.asarray(False)
+    return _Model(sizes * step, rows, scaling.reciprocal(sizes), coupled, unexplained, concave)
 
 
-def _negligible(model: _Model, x: Array, residual: Array, noise: Array) -> Array:
+def _by_cg(
+    product: Product, x: Array, residual: Array, weights: Array, coupled: Array, steps: Array | int
+) -> _Model:
+    rows = scaling.reciprocal(weights)
+    # Along a flat direction, this keeps the step that rounding causes within the resolution.
+    shift = _ULPS * eps(x) / resolution(x) / 4
+    rhs, tol, max_steps = -rows * residual, _FORCING, _krylov_steps(x, steps)
+    if x.size > _SMALL:
+        tol, max_steps = _LARGE_FORCING, _LARGE_LEAST + jnp.asarray(steps) // _LARGE_SHARE
+    found = cg(lambda v: rows * product(rows * v) + shift * v, rhs, tol, max_steps)
+    concave = found.status == Status.NONCONVEX
+    step = jnp.where(concave & (jnp.abs(rhs) > jnp.abs(found.x)), rhs, found.x)
+    return _Model(rows * step, rows, weights, coupled, (rows == 0) & (residual != 0), concave)
+
+
+def _krylov_steps(x: Array, steps: Array | int) -> Array:
+    return (_SWEEPS * x.size if x.size <= _SMALL else _LEAST_STEPS) + jnp.asarray(steps) // _SHARE
+
+
+def _gain(model: _Model, residual: Array) -> Array:
+    """How much the equilibrated system magnifies this residual."""
+    step = max_norm(model.weights * finite_part(model.step))
+    return divide(step, max_norm(model.rows * residual))
+
+
+def _negligible(model: _Model, x: Array, residual: Array) -> Array:
     """Measure each unknown also beside the largest that it is coupled to, in equilibrated units.
 
     A solver gets those digits, and no more of an entry that is far smaller. It gets fewer where
-    the system magnifies the rounding of the residual.
+    the system magnifies the rounding of the residual. In between, a small entry keeps `_COARSE`.
     """
-    largest = max_norm(model.weights * x)
-    left = max_norm(model.rows * residual)
-    gain = divide(max_norm(model.weights * finite_part(model.step)), left)
-    share = jnp.clip(_ULPS * eps(x) * gain, default_tol(x.dtype), resolution(x))
-    # Constants inside the function, such as data, may be larger than any term that holds `x`. Their
-    # noise excuses a step only where the system does not magnify it.
-    hidden = jnp.minimum(max_norm(model.rows * noise), 4 * left) / eps(x)
-    counts = (noise > 0) & (hidden > 4 * _ULPS * largest) & (gain < 1 / resolution(x))
-    size = jnp.maximum(model.coupled * share * largest, counts * default_tol(x.dtype) * hidden)
-    return finite_part(divide(size, model.weights))
+    share = jnp.clip(_ULPS * eps(x) * _gain(model, residual), default_tol(x.dtype), resolution(x))
+    size = finite_part(
+        divide(jnp.where(model.coupled, max_norm(model.weights * x), 0), model.weights)
+    )
+    coarse = jnp.minimum(resolution(x) * size, (_COARSE - resolution(x)) * jnp.abs(x))
+    return jnp.maximum(share * size, coarse)
+
+
+def _lost_in_noise(model: _Model, x: Array, residual: Array, noise: Array) -> Array:
+    """What is negligible beside constants inside the function, such as data, that dwarf `x`.
+
+    Their noise excuses a step only where the system does not magnify it.
+    """
+    hidden = jnp.minimum(max_norm(model.rows * noise), 4 * max_norm(model.rows * residual)) / eps(x)
+    dwarfs = hidden > 4 * _ULPS * max_norm(model.weights * x)
+    counts = (noise > 0) & dwarfs & (_gain(model, residual) < 1 / resolution(x))
+    return finite_part(divide(jnp.where(counts, default_tol(x.dtype) * hidden, 0), model.weights))
 
 
 def _probe(

@@ -117,6 +117,7 @@ def judge(problem: SmoothProblem, state: Iterate, tol: Array) -> Verdict:
         units=units,
         steps=state.steps,
         value=value,
+        stalled=state.status == Status.STALLED,
     )
     optimality = stationarity.relative(units * residual, units * gradient, scale)
     optimality = stationarity.allow_rounding(optimality, x, residual, correction, state.status)

@@ -140,7 +140,7 @@ def equation(problem: Composite, solution: Solution) -> Equation:
     """Robinson's normal map, `∇f(prox(u)) + (u − prox(u)) / t = 0`, in `u = x − t∇f(x)`."""
     x = solution.x
     gradient = problem.gradient(x)
-    step, metric = _natural_step(*lax.stop_gradient((problem, solution.state, x, gradient)))
+    step, metric, _ = _natural_step(*lax.stop_gradient((problem, solution.state, x, gradient)))
     steps = step * metric
     u = x - steps * gradient
     image, jacobian = jax.linearize(lambda u: problem.prox(u, step, metric), u)
@@ -182,33 +182,35 @@ def _mapping(
 
 def _natural_step(
     problem: Composite, state: Iterate, x: Array, gradient: Array
-) -> tuple[Array, Array]:
+) -> tuple[Array, Array, Array]:
     """A step size and a metric whose product is about each unknown's inverse curvature.
 
     A longer step would misjudge which constraints hold, and rounding would swallow a shorter one.
+    The third result says which unknowns are coupled to others.
     """
     units = control.vary_like(stationarity.scale_and_units(state)[1] * jnp.ones_like(x), x)
     largest = max_norm(x / units)
     sizes = units * jnp.where(largest > 0, largest, 1)
-    weights, _ = scaling.symmetric_weights(problem.hessian_product(x, units), sizes)
+    weights, coupled = scaling.symmetric_weights(problem.hessian_product(x, units), sizes)
     if not problem.takes_metric:
         weights = jnp.full_like(x, max_norm(weights))
     # Along a slope without curvature, the step is as long as the point is large.
-    size = jnp.maximum(jnp.abs(x), divide(max_norm(weights * x), weights))
-    slopes = jnp.abs(gradient) / jnp.where(size > 0, size, sizes)
-    if problem.within is not None or not problem.takes_metric:
-        # A projection spreads the rounding of a long step in one entry over the others.
-        slopes = max_norm(slopes * size**2) * divide(1, size) ** 2
-    curvatures = jnp.maximum(weights**2, finite_part(slopes))
-    steps = scaling.reciprocal(
-        curvatures, sizes**2 * scaling.reciprocal(max_norm(curvatures * sizes**2), 1)
-    )
+    lengths = jnp.maximum(jnp.abs(x), divide(max_norm(weights * x), weights))
+    lengths = jnp.where(lengths > 0, lengths, sizes)
+    changes = jnp.abs(gradient) * lengths
+    if problem.penalty is None or not problem.penalty._separable:
+        # The operator spreads a long step's rounding from one entry over the others.
+        changes, coupled = max_norm(changes), jnp.ones_like(coupled)
+    curvatures = jnp.maximum(weights**2, finite_part(changes / lengths / lengths))
+    typical = scaling.reciprocal(max_norm(curvatures * sizes**2), 1) * sizes**2
+    steps = scaling.reciprocal(curvatures, typical)
     if problem.takes_metric:
-        return jnp.max(steps), scaling.power_of_two(jnp.sqrt(steps / jnp.max(steps))) ** 2
+        metric = scaling.power_of_two(jnp.sqrt(steps / jnp.max(steps))) ** 2
+        return jnp.max(steps), metric, coupled
     step = jnp.min(steps)
     if not problem.term._convex:
         step = jnp.minimum(step, getattr(state, "step_size", step))
-    return step, jnp.ones_like(x)
+    return step, jnp.ones_like(x), coupled
 
 
 def _correction(
@@ -220,7 +222,7 @@ def _correction(
     and `1/t` across it. It is symmetric, and within a small factor of the mapping's Jacobian.
     """
     x, units = state.x, stationarity.scale_and_units(state)[1]
-    step, metric = _natural_step(problem, state, x, gradient)
+    step, metric, coupled = _natural_step(problem, state, x, gradient)
     steps, u = step * metric, x - step * metric * gradient
 
     def prox(u: Array) -> Array:
@@ -253,6 +255,8 @@ def _correction(
         units=jnp.sqrt(steps),
         steps=state.steps,
         value=value,
+        stalled=state.status == Status.STALLED,
+        coupled=coupled,
     )
 
 
