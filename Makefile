@@ -2,17 +2,20 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test contract lint docs notebooks
+.PHONY: demo test test-slow contract lint docs notebooks
 
 demo: $(VENV)/.core
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -q -n 2 --dist loadgroup $(ARGS)
+	$(BIN)/python -m pytest -q -n 2 --dist loadgroup -m 'not slow' $(ARGS)
+
+test-slow: $(VENV)/.dev
+	$(BIN)/python -m pytest -q -n 2 --dist loadgroup -m slow $(ARGS)
 
 contract: $(VENV)/.core
 	$(BIN)/python -m pip install -q --upgrade jax jaxlib pytest pytest-xdist
-	$(BIN)/python -m pytest -q -n 2 --dist loadgroup tests/contract
+	$(BIN)/python -m pytest -q -n 2 --dist loadgroup -m 'not slow' tests/contract
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -4,14 +4,14 @@ A penalty is a pytree, and its weights can be traced, batched and differentiated
 ends a solve `NONCONVEX`. The operators are those of Parikh and Boyd, Proximal Algorithms (2014).
 """
 
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jopt.core.record import PyTree, Record
+from jopt.core.record import PyTree, Record, UserInput
 from jopt.core.status import Status
 from jopt.linalg.arithmetic import divide, dot, norm, sqrt
 from jopt.linalg.spectral import nuclear_norm, shrink_singular_values
@@ -137,8 +137,8 @@ class GroupLasso(Penalty):
         [3.0, 4.0, 0.0]
     """
 
-    weight: Any
-    groups: Any
+    weight: UserInput
+    groups: UserInput
 
     def __post_init__(self) -> None:
         if _lists_indices(self.groups):
@@ -220,10 +220,10 @@ class Nuclear(_Weighted):
 class _Members(Record):
     """Labels for the leading entries of the flattened unknowns."""
 
-    labels: Any
+    labels: UserInput
 
     @staticmethod
-    def of(groups: Any) -> "_Members":
+    def of(groups: UserInput) -> "_Members":
         members = [np.asarray(group) for group in groups]
         indices = np.concatenate(members)
         if indices.dtype.kind not in "iu" or indices.min() < 0:
@@ -246,7 +246,7 @@ class _Members(Record):
         return jnp.pad(self.labels, (0, size - len(self.labels)), constant_values=-1)
 
 
-def _lists_indices(groups: Any) -> bool:
+def _lists_indices(groups: UserInput) -> bool:
     return isinstance(groups, list | tuple) and all(np.ndim(group) == 1 for group in groups)
 
 

@@ -1,7 +1,6 @@
 """The derivative of a solution, from the problem's optimality equation."""
 
 import functools
-from typing import Any
 
 import jax
 from jax import Array
@@ -54,7 +53,7 @@ def _solve_jvp(primals: tuple[Task], tangents: tuple[Task]) -> tuple[Solution, S
     leaves, structure = jax.tree.flatten(task.problem)
     data = {i: gate(usable, leaves[i]) for i in direction}
 
-    def problem(data: dict[int, Any]) -> Any:
+    def problem(data: dict[int, Array]) -> Problem:
         return jax.tree.unflatten(structure, [data.get(i, leaf) for i, leaf in enumerate(leaves)])
 
     with full_precision():

@@ -2,14 +2,14 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jopt.core import control
-from jopt.core.record import Record, static
+from jopt.core.record import Record, Scalar, static
 from jopt.core.solution import History, Solution
 from jopt.core.status import Status
 from jopt.driver import history
@@ -17,6 +17,8 @@ from jopt.driver.protocol import Solver, State, settle_types
 from jopt.linalg.arithmetic import all_finite, cast_like, max_norm, select
 from jopt.problems import accuracy
 from jopt.problems.base import Problem, Verdict
+
+T = TypeVar("T")
 
 # How often a solver is sent back to work. One or two rescalings mend the units; an answer many
 # decades below its start may take a round for every four of them.
@@ -34,8 +36,8 @@ class Task(Record):
     problem: Problem
     solver: Solver
     x0: Array
-    tol: Any
-    max_steps: Any
+    tol: Scalar
+    max_steps: int | Array
     warm_start: Solution | None = None
     recording: history.Recording | None = static(default=None)
     progress: bool = static(default=False)
@@ -235,7 +237,7 @@ def _examine(task: Task, state: State, tol: Array) -> Finding:
     return control.while_loop(lambda carry: carry[0] > 0, turn, first, 2)[2]
 
 
-def _blank(shapes: Any) -> Any:
+def _blank(shapes: T) -> T:
     return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
 
 

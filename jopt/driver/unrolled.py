@@ -1,7 +1,7 @@
 """The derivative of a solution, through the iterations that found it."""
 
 import functools
-from typing import Any, Self
+from typing import Self
 
 import jax
 from jax import Array, lax
@@ -62,7 +62,7 @@ class Unrolled(Record):
             last = control.while_loop(resumed, advance, loop.start(task), self._passes)
             unrolled = loop.conclude(task, last, None)
 
-        def attach(answer: Any, twin: Any) -> Any:
+        def attach(answer: Array, twin: Array) -> Array:
             if not is_float(answer):
                 return answer
             return _with_tangent_of(answer, tangents.gate(usable, twin))
@@ -76,10 +76,10 @@ class Unrolled(Record):
 
 
 @jax.custom_jvp
-def _with_tangent_of(answer: Any, twin: Any) -> Any:
+def _with_tangent_of(answer: Array, twin: Array) -> Array:
     return answer
 
 
 @_with_tangent_of.defjvp
-def _(primals: Any, changes: Any) -> tuple[Any, Any]:
+def _(primals: tuple[Array, Array], changes: tuple[Array, Array]) -> tuple[Array, Array]:
     return _with_tangent_of(*primals), changes[1]

@@ -1,15 +1,18 @@
 """Small operations on vectors and pytrees that every solver needs."""
 
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
+
+from jopt.core.record import PyTree
 
 T = TypeVar("T")
 
 
-def eps(array: Any) -> float:
+def eps(array: Array) -> float:
     """The rounding unit of the array's dtype."""
     return float(jnp.finfo(array.dtype).eps)
 
@@ -65,7 +68,7 @@ def sqrt(square: Array) -> Array:
     return jnp.where(vanishes, 0, jnp.sqrt(jnp.where(vanishes, 1, square)))
 
 
-def divide(numerator: Any, denominator: Any, otherwise: Any = 0) -> Array:
+def divide(numerator: ArrayLike, denominator: ArrayLike, otherwise: ArrayLike = 0) -> Array:
     """The quotient, or `otherwise` where the denominator is zero, with a finite derivative."""
     vanishes = denominator == 0
     return jnp.where(vanishes, otherwise, numerator / jnp.where(vanishes, 1, denominator))
@@ -76,7 +79,7 @@ def finite_part(array: Array) -> Array:
     return jnp.where(jnp.isfinite(array), array, 0)
 
 
-def all_finite(tree: Any) -> Array:
+def all_finite(tree: PyTree) -> Array:
     """Whether no leaf holds a NaN or an infinity."""
     finite = jnp.asarray(True)
     for leaf in jax.tree.leaves(tree):
@@ -84,19 +87,19 @@ def all_finite(tree: Any) -> Array:
     return finite
 
 
-def select(predicate: Any, if_true: T, if_false: T) -> T:
+def select(predicate: ArrayLike, if_true: T, if_false: T) -> T:
     """`jnp.where` over two pytrees of the same structure."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(predicate, a, b), if_true, if_false)
 
 
-def is_float(leaf: Any) -> bool:
+def is_float(leaf: PyTree) -> bool:
     """Whether a leaf is a floating-point number or array."""
     return isinstance(leaf, float) or (
         hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
     )
 
 
-def cast_floats(tree: T, dtype: Any) -> T:
+def cast_floats(tree: T, dtype: DTypeLike) -> T:
     """Give every floating-point leaf the dtype."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype) if is_float(leaf) else leaf, tree)
 
@@ -106,7 +109,7 @@ def cast_like(tree: T, model: T) -> T:
     return jax.tree.map(lambda leaf, other: jnp.asarray(leaf, other.dtype), tree, model)
 
 
-def same_shapes(one: Any, other: Any) -> bool:
+def same_shapes(one: PyTree, other: PyTree) -> bool:
     """Whether two pytrees have the same structure, shapes and dtypes."""
     return jax.tree.structure(one) == jax.tree.structure(other) and all(
         a.shape == b.shape and a.dtype == b.dtype

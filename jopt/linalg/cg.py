@@ -1,13 +1,13 @@
 """The linear conjugate gradient method (Nocedal and Wright, algorithm 5.3)."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 from jax import Array
 
 from jopt.core import control
-from jopt.core.record import Record
+from jopt.core.record import Record, Scalar
 from jopt.core.status import Status
 from jopt.linalg.arithmetic import divide, dot, max_norm, norm, select, sqrt
 
@@ -53,7 +53,11 @@ def cg_step(product: Product, precondition: Product, state: CGState) -> CGState:
 
 
 def cg(
-    product: Product, rhs: Array, tol: Any, max_steps: Any, precondition: Product = lambda r: r
+    product: Product,
+    rhs: Array,
+    tol: Scalar,
+    max_steps: int | Array,
+    precondition: Product = lambda r: r,
 ) -> CGState:
     """Solve from zero until the residual is `tol` times the right-hand side, in the 2-norm."""
     # Working at unit size keeps the squares inside the dtype's range.
@@ -72,12 +76,12 @@ def cg(
     return state.replace(x=size * state.x, residual=size * state.residual, status=status)
 
 
-class Walk(NamedTuple):
+class TruncatedCG(NamedTuple):
     """Conjugate gradients inside a ball.
 
     Attributes:
         last: The last iterate inside.
-        tried: The one after it if the walk leaves, and otherwise the same.
+        tried: The one after it if the iterates leave, and otherwise the same.
         leaves: Whether the last direction leads out, or has no positive curvature.
         curvature: If so, the curvature along that direction.
         largest: The largest stretch by the matrix so far, a lower bound on its norm.
@@ -90,28 +94,30 @@ class Walk(NamedTuple):
     largest: Array
 
 
-def cg_within(product: Product, rhs: Array, radius: Any, tol: Any, max_steps: int) -> Walk:
+def cg_within(
+    product: Product, rhs: Array, radius: Scalar, tol: Scalar, max_steps: int
+) -> TruncatedCG:
     """Like `cg`, but stop where the iterates, which grow in length, leave a ball (Steihaug)."""
 
-    def going(walk: Walk) -> Array:
-        unsolved = norm(walk.last.residual) > tol * norm(rhs)
-        return ~walk.leaves & unsolved & (walk.last.steps < max_steps)
+    def going(run: TruncatedCG) -> Array:
+        unsolved = norm(run.last.residual) > tol * norm(rhs)
+        return ~run.leaves & unsolved & (run.last.steps < max_steps)
 
-    def advance(walk: Walk) -> Walk:
-        direction = walk.last.direction
+    def advance(run: TruncatedCG) -> TruncatedCG:
+        direction = run.last.direction
         image = product(direction)
-        tried = cg_step(lambda _: image, lambda r: r, walk.last)
+        tried = cg_step(lambda _: image, lambda r: r, run.last)
         leaves = (tried.status != Status.RUNNING) | ~(norm(tried.x) <= radius)
-        return Walk(
-            last=select(leaves, walk.last, tried),
+        return TruncatedCG(
+            last=select(leaves, run.last, tried),
             tried=tried,
             leaves=leaves,
             curvature=divide(dot(direction, image), dot(direction, direction)),
-            largest=jnp.maximum(walk.largest, divide(max_norm(image), max_norm(direction))),
+            largest=jnp.maximum(run.largest, divide(max_norm(image), max_norm(direction))),
         )
 
     start, zero = cg_start(jnp.zeros_like(rhs), rhs, lambda r: r), jnp.zeros((), rhs.dtype)
-    first = Walk(start, start, jnp.asarray(False), zero, zero)
+    first = TruncatedCG(start, start, jnp.asarray(False), zero, zero)
     return control.while_loop(going, advance, first, max_steps)
 
 

@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jopt.core import control
-from jopt.core.record import PyTree
+from jopt.core.record import PyTree, UserInput
 
 
 class Layout(NamedTuple):
@@ -44,7 +45,7 @@ class Layout(NamedTuple):
         """The length of the flat vector."""
         return sum(math.prod(shape) for shape in self.shapes)
 
-    def flatten(self, tree: PyTree, dtype: Any = None) -> Array:
+    def flatten(self, tree: PyTree, dtype: DTypeLike | None = None) -> Array:
         """Concatenate the leaves."""
         dtype = self.dtype if dtype is None else dtype
         parts = [jnp.asarray(leaf, dtype).ravel() for leaf in self.structure.flatten_up_to(tree)]
@@ -64,7 +65,7 @@ class Layout(NamedTuple):
         """The pytree with a `jax.ShapeDtypeStruct` for each leaf."""
         return self.structure.unflatten(_abstract_leaves(self))
 
-    def astype(self, dtype: Any) -> "Layout":
+    def astype(self, dtype: DTypeLike) -> "Layout":
         """The same structure and shapes with one dtype throughout."""
         return self._replace(dtypes=(np.dtype(dtype),) * len(self.shapes), dtype=np.dtype(dtype))
 
@@ -81,7 +82,7 @@ def _abstract_leaves(layout: Layout) -> list[Any]:
     )
 
 
-def _real_type(leaf: Any, name: str) -> Any:
+def _real_type(leaf: UserInput, name: str) -> Any:
     try:
         kind = jax.typeof(leaf)
     except TypeError:

@@ -1,14 +1,14 @@
 """Bounds on the unknowns, in every form that users write them."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from jopt.core.record import PyTree, Record
+from jopt.core.record import PyTree, Record, UserInput
 from jopt.linalg.layout import Layout
 
 _FORMS = (
@@ -30,7 +30,9 @@ class Bounds(Record):
     upper: PyTree = None
 
 
-def read_bounds(bounds: Any, layout: Layout, two_pairs_are_sides: bool = False) -> Bounds | None:
+def read_bounds(
+    bounds: UserInput, layout: Layout, two_pairs_are_sides: bool = False
+) -> Bounds | None:
     """Interpret the `bounds` argument, without any array operation.
 
     Args:
@@ -67,7 +69,7 @@ def flatten_bounds(bounds: Bounds, layout: Layout) -> Bounds:
 def flatten_side(side: PyTree, absent: float, layout: Layout) -> Array:
     """One side as a flat vector, with `absent` for each `None`."""
 
-    def spread(part: Any, shape: tuple[int, ...]) -> Array:
+    def spread(part: UserInput, shape: tuple[int, ...]) -> Array:
         filled = jax.tree.map(lambda v: absent if v is None else v, part, is_leaf=_is_none)
         array = jnp.asarray(filled, layout.dtype)
         return jnp.broadcast_to(array.reshape(()) if array.size == 1 else array, shape).ravel()
@@ -96,11 +98,11 @@ def flatten_side(side: PyTree, absent: float, layout: Layout) -> Array:
     raise ValueError(f"The {which} side of bounds has shape {given}, but x has {wanted}. {_FORMS}")
 
 
-def _is_none(value: Any) -> bool:
+def _is_none(value: UserInput) -> bool:
     return value is None
 
 
-def _is_pair(entry: Any) -> bool:
+def _is_pair(entry: UserInput) -> bool:
     if isinstance(entry, tuple | list):
         return len(entry) == 2 and all(
             np.ndim(end) == 0 and not isinstance(end, dict) for end in entry
@@ -108,7 +110,7 @@ def _is_pair(entry: Any) -> bool:
     return getattr(entry, "shape", None) == (2,)
 
 
-def _lists_pairs(bounds: Any, layout: Layout) -> bool:
+def _lists_pairs(bounds: UserInput, layout: Layout) -> bool:
     if len(bounds) not in (1, layout.size):
         return False
     if not isinstance(bounds, tuple | list):
@@ -125,17 +127,17 @@ def _lists_pairs(bounds: Any, layout: Layout) -> bool:
     return isinstance(bounds, list) or (isinstance(bounds[0], tuple) and not like_x0)
 
 
-def _lists_two_pairs(bounds: Any, layout: Layout) -> bool:
+def _lists_two_pairs(bounds: UserInput, layout: Layout) -> bool:
     """Whether this is a list of pairs that is too short, and not the sides of an `x0` pair."""
     pairs = isinstance(bounds, list) and all(type(e) is tuple and _is_pair(e) for e in bounds)
     return pairs and layout.size != 2 and len(layout.shapes) == 1
 
 
-def _from_pairs(pairs: Any, layout: Layout) -> Bounds:
+def _from_pairs(pairs: UserInput, layout: Layout) -> Bounds:
     if isinstance(pairs, jax.Array):
         return Bounds(pairs[:, 0], pairs[:, 1])
 
-    def side(end: int, absent: float) -> Any:
+    def side(end: int, absent: float) -> ArrayLike:
         entries = [absent if pair[end] is None else pair[end] for pair in pairs]
         traced = any(isinstance(entry, jax.core.Tracer) for entry in entries)
         return (jnp if traced else np).asarray(entries, layout.dtype)

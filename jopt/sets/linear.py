@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jopt.core import control
-from jopt.core.record import PyTree, Scalar
+from jopt.core.record import PyTree, Scalar, UserInput
 from jopt.core.status import Status
 from jopt.linalg import scaling
 from jopt.linalg.arithmetic import divide, dot, eps, finite_part, max_norm
@@ -89,8 +89,8 @@ class Affine(Set):
 
     _takes_metric: ClassVar[bool] = True
 
-    A: Any
-    b: Any
+    A: UserInput
+    b: UserInput
     _inverse: Any = field(default=None, kw_only=True, repr=False)
 
     def _flatten(self) -> Self:
@@ -121,7 +121,7 @@ class Affine(Set):
         return x
 
 
-def read_rows(rows: Any) -> tuple[Array, Array]:
+def read_rows(rows: UserInput) -> tuple[Array, Array]:
     """Check the fields `A` and `b` of a set, and scale each row to unit size."""
     layout, name = rows._layout, type(rows).__name__
     A, b = jnp.asarray(rows.A, layout.dtype), jnp.asarray(rows.b, layout.dtype)

@@ -2,17 +2,17 @@
 
 import math
 import numbers
-from typing import Any, get_args
+from typing import get_args
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jopt.core.record import PyTree
+from jopt.core.record import PyTree, UserInput
 from jopt.tracing import Lifted
 
 
-def check_between(name: str, value: Any, low: float = 0, high: float = math.inf) -> None:
+def check_between(name: str, value: UserInput, low: float = 0, high: float = math.inf) -> None:
     """Raise unless the option is a scalar strictly between the limits, or a traced scalar."""
     is_number = isinstance(value, numbers.Real | jax.Array | np.ndarray)
     is_scalar = is_number and getattr(value, "shape", ()) == ()
@@ -21,20 +21,20 @@ def check_between(name: str, value: Any, low: float = 0, high: float = math.inf)
         raise ValueError(f"{name} must be a number {wanted}; it is {value!r}.")
 
 
-def check_count(name: str, value: Any) -> None:
+def check_count(name: str, value: UserInput) -> None:
     """Raise unless the option is a positive integer that is known at trace time."""
     if not isinstance(value, numbers.Integral) or int(value) < 1:
         raise ValueError(f"{name} must be a positive integer; it is {value!r}.")
 
 
-def check_choice(name: str, value: Any, choices: Any) -> None:
+def check_choice(name: str, value: UserInput, choices: object) -> None:
     """Raise unless the option is one of the strings of a `Literal` type."""
     if not (isinstance(value, str) and value in get_args(choices)):
         listed = ", ".join(map(repr, get_args(choices)))
         raise ValueError(f"{name} must be one of {listed}; it is {value!r}.")
 
 
-def check_switch(name: str, value: Any) -> None:
+def check_switch(name: str, value: UserInput) -> None:
     """Raise unless the option is on, off, or left to the solver."""
     if value not in (None, True, False):
         raise ValueError(f"{name} must be True, False or None; it is {value!r}.")

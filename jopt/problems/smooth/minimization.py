@@ -2,17 +2,17 @@
 
 from dataclasses import field
 from types import ModuleType
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jopt.core import control
-from jopt.core.record import PyTree, Scalar, foreign, static
+from jopt.core.record import PyTree, Scalar, UserInput, foreign, static
 from jopt.core.solution import Duals, Solution
 from jopt.linalg.layout import Layout
-from jopt.problems.base import Equation, Verdict, layout_of_start
+from jopt.problems.base import Equation, Iterate, Verdict, layout_of_start
 from jopt.problems.bounds import flatten_bounds, read_bounds
 from jopt.problems.correction import DENSE_LIMIT
 from jopt.problems.smooth import box, composite, constrained
@@ -36,15 +36,15 @@ class Minimization(box.SmoothProblem):
 
     corrects: ClassVar[bool] = True
 
-    fun: Any = foreign()
+    fun: UserInput = foreign()
     args: PyTree = ()
-    bounds: Any = field(default=None, kw_only=True)
-    within: Any = foreign(default=None, kw_only=True)
-    penalty: Any = foreign(default=None, kw_only=True)
-    eq: Any = foreign(default=None, kw_only=True)
-    ineq: Any = foreign(default=None, kw_only=True)
+    bounds: UserInput = field(default=None, kw_only=True)
+    within: UserInput = foreign(default=None, kw_only=True)
+    penalty: UserInput = foreign(default=None, kw_only=True)
+    eq: UserInput = foreign(default=None, kw_only=True)
+    ineq: UserInput = foreign(default=None, kw_only=True)
     has_aux: bool = static(default=False, kw_only=True)
-    _step_size: Any = field(default=None, kw_only=True, repr=False)
+    _step_size: Array | None = field(default=None, kw_only=True, repr=False)
 
     @property
     def term(self) -> Term | None:
@@ -143,7 +143,7 @@ class Minimization(box.SmoothProblem):
             penalty=self.penalty and self.penalty._bind(self.layout),
         )
 
-    def judge(self, state: Any, tol: Array) -> Verdict:
+    def judge(self, state: Iterate, tol: Array) -> Verdict:
         return self._conditions().judge(self, state, tol)
 
     def equation(self, solution: Solution) -> Equation:

@@ -1,15 +1,15 @@
 """What a problem needs from a set or a penalty, and the adapters for a user's own."""
 
 import abc
-from collections.abc import Callable
 from dataclasses import field
 from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
-from jopt.core.record import PyTree, Record, Scalar
+from jopt.core.record import PyTree, Record, Scalar, UserFunction, UserInput
 from jopt.core.status import Status
 from jopt.linalg.layout import Layout
 from jopt.problems.bounds import Bounds, flatten_side
@@ -51,7 +51,7 @@ class Term(Record, abc.ABC):
                 f"{jax.tree.map(jnp.shape, value)}. For a batch of problems, use jax.vmap."
             ) from None
 
-    def _like_x(self, name: str, absent: float = 0, dtype: Any = None) -> Array:
+    def _like_x(self, name: str, absent: float = 0, dtype: DTypeLike | None = None) -> Array:
         """A parameter with one entry for each unknown; `absent` stands in for `None`."""
         value, layout = getattr(self, name), self._layout
         try:
@@ -146,7 +146,7 @@ class UserPenalty(Penalty):
         return self.operator(jnp.append(x, step))
 
 
-def read_set(within: Any, layout: Layout) -> Set | None:
+def read_set(within: UserInput, layout: Layout) -> Set | None:
     """Interpret the `within` argument, without any array operation."""
     if within is None or getattr(type(within), "project", None) is Set.project:
         return within
@@ -156,7 +156,7 @@ def read_set(within: Any, layout: Layout) -> Set | None:
     return UserSet(projection)
 
 
-def read_penalty(penalty: Any, layout: Layout) -> Penalty | None:
+def read_penalty(penalty: UserInput, layout: Layout) -> Penalty | None:
     """Interpret the `penalty` argument, without any array operation."""
     own = [getattr(type(penalty), m, None) is getattr(Penalty, m) for m in ("prox", "__call__")]
     if penalty is None or all(own):
@@ -202,24 +202,24 @@ def _prox(term: Penalty, x: PyTree, step: Scalar) -> PyTree:
     return layout.unflatten(flat)
 
 
-def _traced(call: Callable[..., Any], owner: Any, layout: Layout, name: str) -> VectorFunction:
+def _traced(call: UserFunction, owner: UserInput, layout: Layout, name: str) -> VectorFunction:
     # As an argument, an object that is a pytree has its numbers lifted and causes no recompiling.
     return vector_function(call, (owner,), layout, name)
 
 
-def _call_project(x: PyTree, within: Any) -> PyTree:
+def _call_project(x: PyTree, within: UserInput) -> PyTree:
     return within.project(x)
 
 
-def _call(x: PyTree, penalty: Any) -> Array:
+def _call(x: PyTree, penalty: UserInput) -> Array:
     return penalty(x)
 
 
-def _call_prox(arguments: tuple[PyTree, Array], penalty: Any) -> PyTree:
+def _call_prox(arguments: tuple[PyTree, Array], penalty: UserInput) -> PyTree:
     return penalty.prox(*arguments)
 
 
-def _require(given: Any, argument: str, method: str, source: str) -> None:
+def _require(given: UserInput, argument: str, method: str, source: str) -> None:
     if isinstance(given, type):
         name = given.__name__
         raise TypeError(f"{argument} is the class {name}. Pass an instance: {name}(...).")

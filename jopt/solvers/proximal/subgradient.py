@@ -1,12 +1,12 @@
 """The subgradient method."""
 
-from typing import Any, ClassVar, Literal
+from typing import ClassVar, Literal
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jopt.core.record import Record, static
+from jopt.core.record import Record, UserInput, static
 from jopt.core.status import Status
 from jopt.driver.protocol import Solver, State
 from jopt.linalg.arithmetic import divide, dot, eps, max_norm, norm, select, sqrt
@@ -80,8 +80,8 @@ class Subgradient(Solver[Minimization, SubgradientState]):
     handles: ClassVar = frozenset({"bounds", "within", "penalty"})
 
     rule: Rule = static(default="diminishing")
-    step_size: Any = None
-    optimal_value: Any = None
+    step_size: UserInput = None
+    optimal_value: UserInput = None
 
     def __post_init__(self) -> None:
         check_choice("rule", self.rule, Rule)

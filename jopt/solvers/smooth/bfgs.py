@@ -5,7 +5,7 @@ from jax import Array
 
 from jopt.linalg.arithmetic import divide, dot
 from jopt.problems.smooth.minimization import Minimization
-from jopt.solvers.smooth.descent import Descent, DescentState, Heading, Secant
+from jopt.solvers.smooth.descent import Descent, DescentState, Direction, Secant
 
 
 class BFGS(Descent):
@@ -24,23 +24,25 @@ class BFGS(Descent):
         2.0
     """
 
-    def _blank(self, x: Array) -> Array:
+    def _empty_memory(self, x: Array) -> Array:
         return jnp.eye(x.size, dtype=x.dtype)
 
-    def _learn(self, before: DescentState, after: DescentState) -> tuple[Array, Array]:
+    def _update_curvature(self, before: DescentState, after: DescentState) -> tuple[Array, Array]:
         secant = Secant.between(before, after)
-        return update_inverse(before.memory, secant, before.fresh, before.units), secant.is_positive
+        return update_inverse(
+            before.memory, secant, before.restarted, before.units
+        ), secant.is_positive
 
-    def _heading(self, problem: Minimization, state: DescentState) -> Heading:
-        return Heading(-jnp.sum(state.memory * state.gradient, axis=1))
+    def _direction(self, problem: Minimization, state: DescentState) -> Direction:
+        return Direction(-jnp.sum(state.memory * state.gradient, axis=1))
 
 
-def update_inverse(inverse: Array, secant: Secant, fresh: Array, units: Array) -> Array:
-    """The BFGS update; if `fresh`, of the multiple of `diag(units²)` that fits the secant."""
+def update_inverse(inverse: Array, secant: Secant, restarted: Array, units: Array) -> Array:
+    """The BFGS update; if `restarted`, of the multiple of `diag(units²)` that fits the secant."""
     s, y = secant
     positive = secant.is_positive
     weight = jnp.where(positive, divide(1, secant.curvature), 0)
-    reset, multiple = fresh & positive, weight * secant.squared_length(units) * units**2
+    reset, multiple = restarted & positive, weight * secant.squared_length(units) * units**2
     image = jnp.where(reset, multiple * y, jnp.sum(inverse * y, axis=1))
     inverse = jnp.where(reset, multiple * jnp.eye(s.size, dtype=s.dtype), inverse)
     fit = weight * dot(y, image)

@@ -1,12 +1,13 @@
 """What second-order methods read from a Hessian."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jopt.core import control
+from jopt.core.record import PyTree
 from jopt.linalg.arithmetic import divide, dot, eps, finite_part, max_norm
 from jopt.linalg.cholesky import cholesky
 from jopt.problems.smooth.minimization import Minimization
@@ -75,7 +76,7 @@ def _eigh(matrix: Array) -> tuple[Array, Array]:
 
 
 @_eigh.defjvp
-def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[PyTree, PyTree]:
     values, vectors = _eigh(*primals)
     change, gaps = vectors.T @ tangents[0] @ vectors, values - values[:, None]
     distinct = jnp.abs(gaps) > Spectrum(values, vectors).noise

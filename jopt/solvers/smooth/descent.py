@@ -33,7 +33,7 @@ class DescentState(ScaledState):
         direction: The line being searched.
         search: The search along it.
         memory: What the method has learned of the curvature.
-        fresh: Whether the memory is void, so that `direction` is that of steepest descent.
+        fresh: Whether the method has restarted, so that `direction` is that of steepest descent.
     """
 
     direction: Array
@@ -41,11 +41,16 @@ class DescentState(ScaledState):
     memory: PyTree
     fresh: Array
 
+    @property
+    def restarted(self) -> Array:
+        """`fresh`, by its usual name."""
+        return self.fresh
 
-class Heading(NamedTuple):
+
+class Direction(NamedTuple):
     """A direction, and the step size to try first."""
 
-    direction: Array
+    vector: Array
     step_size: Array | float = 1.0
 
 
@@ -90,36 +95,36 @@ class Descent(Solver[Minimization, DescentState]):
             )
 
     def init(self, problem: Minimization, x0: Array) -> DescentState:
-        return self._begin(problem, self._evaluate(problem, x0, None))
+        return self._first_search(problem, self._evaluate(problem, x0, None))
 
     def update(self, problem: Minimization, state: DescentState) -> DescentState:
         x = self._trial_point(problem, state)
         value, gradient = problem.value_and_gradient(x)
-        search, accepted, failed = self._assess(problem, state, x, value, gradient)
+        search, accepted, failed = self._test_trial(problem, state, x, value, gradient)
 
         moved = select(accepted, state.accept(problem, x, value, gradient), state)
-        memory, learned = self._learn(state, moved)
+        memory, updated = self._update_curvature(state, moved)
         # A search that ran out of trials, as on an endless slope, also discredits the memory.
         exhausted = accepted & (state.search.trials >= MAX_TRIALS - 1)
         moved = moved.replace(
             search=search,
             memory=memory,
-            fresh=failed | ((state.fresh | exhausted) & ~learned),
-            status=jnp.where(failed & state.fresh, Status.STALLED, moved.status),
+            fresh=failed | ((state.restarted | exhausted) & ~updated),
+            status=jnp.where(failed & state.restarted, Status.STALLED, moved.status),
         )
-        return self._turn(problem, moved, accepted | failed)
+        return self._next_search(problem, moved, accepted | failed)
 
     def resume(self, problem: Minimization, earlier: Solution) -> DescentState:
         state = self._evaluate(problem, earlier.x, earlier.state)
         is_descent = isinstance(earlier.state, DescentState)
         if not (is_descent and same_shapes(earlier.state.memory, state.memory)):
-            return self._begin(problem, state)
+            return self._first_search(problem, state)
         # A run that ended in a failed search still knows the curvature.
-        fresh = earlier.state.fresh & (earlier.state.steps == 0)
-        fresh |= jnp.any(earlier.state.units != state.units)
-        state = self._aim(problem, state, self._downhill(problem, state))
-        memory = self._recall(earlier.state.memory, state)
-        return self._turn(problem, state.replace(memory=memory, fresh=fresh), True)
+        restarted = earlier.state.restarted & (earlier.state.steps == 0)
+        restarted |= jnp.any(earlier.state.units != state.units)
+        state = self._start_search(problem, state, self._steepest_descent(problem, state))
+        memory = self._reuse_memory(earlier.state.memory, state)
+        return self._next_search(problem, state.replace(memory=memory, fresh=restarted), True)
 
     def resume_rescaled(
         self, problem: Minimization, state: DescentState, correction: Correction
@@ -127,33 +132,35 @@ class Descent(Solver[Minimization, DescentState]):
         if not self.line_search.follows_guess:
             return state
         rescaled, differ = state.rescaled(problem, correction)
-        rescaled = rescaled.replace(memory=self._blank(state.x), fresh=jnp.asarray(True))
+        rescaled = rescaled.replace(memory=self._empty_memory(state.x), fresh=jnp.asarray(True))
         return select(
-            differ, self._aim(problem, rescaled, self._downhill(problem, rescaled)), state
+            differ,
+            self._start_search(problem, rescaled, self._steepest_descent(problem, rescaled)),
+            state,
         )
 
     def default_max_steps(self, problem: Minimization) -> int:
         return 10_000
 
     @abc.abstractmethod
-    def _blank(self, x: Array) -> PyTree:
+    def _empty_memory(self, x: Array) -> PyTree:
         """The memory before any step."""
 
     @abc.abstractmethod
-    def _learn(self, before: DescentState, after: DescentState) -> tuple[PyTree, Array]:
+    def _update_curvature(self, before: DescentState, after: DescentState) -> tuple[PyTree, Array]:
         """The memory after a pass, and whether the pass has added to it."""
 
-    def _recall(self, memory: PyTree, state: DescentState) -> PyTree:
+    def _reuse_memory(self, memory: PyTree, state: DescentState) -> PyTree:
         """An earlier solve's memory, for use at this first point."""
         return memory
 
-    def _heading(self, problem: Minimization, state: DescentState) -> Heading:
+    def _direction(self, problem: Minimization, state: DescentState) -> Direction:
         """Where the method goes next, given a memory that is not void."""
-        return self._downhill(problem, state)
+        return self._steepest_descent(problem, state)
 
-    def _downhill(self, problem: Minimization, state: DescentState) -> Heading:
+    def _steepest_descent(self, problem: Minimization, state: DescentState) -> Direction:
         """Where it goes otherwise."""
-        return Heading(downhill(state, state.gradient))
+        return Direction(steepest_descent(state, state.gradient))
 
     def _evaluate(self, problem: Minimization, x: Array, earlier: State | None) -> DescentState:
         """The state at a first point, without a search."""
@@ -165,34 +172,42 @@ class Descent(Solver[Minimization, DescentState]):
         elif self.line_search.follows_guess and self._scales_at_start:
             units = at_start(problem, x, gradient)
         fields = {"direction": None, "search": None, "fresh": jnp.asarray(True), "units": units}
-        state = DescentState.start(problem, x, value, gradient, memory=self._blank(x), **fields)
+        state = DescentState.start(
+            problem, x, value, gradient, memory=self._empty_memory(x), **fields
+        )
         return state if earlier is None else state.with_scale_of(problem, earlier)
 
-    def _begin(self, problem: Minimization, state: DescentState) -> DescentState:
+    def _first_search(self, problem: Minimization, state: DescentState) -> DescentState:
         """Start the first search."""
-        return self._aim(problem, state, self._downhill(problem, state))
+        return self._start_search(problem, state, self._steepest_descent(problem, state))
 
     def _trial_point(self, problem: Minimization, state: DescentState) -> Array:
         return state.x + state.search.step_size * state.direction
 
-    def _assess(
+    def _test_trial(
         self, problem: Minimization, state: DescentState, x: Array, value: Array, gradient: Array
     ) -> Outcome:
         """Judge the trial at `x`."""
         trial = observe(state.search, value - state.value, dot(gradient, state.direction))
         return self.line_search.update(state.search, trial)
 
-    def _turn(self, problem: Minimization, state: DescentState, due: Array | bool) -> DescentState:
+    def _next_search(
+        self, problem: Minimization, state: DescentState, due: Array | bool
+    ) -> DescentState:
         """If due, start a search along the method's direction, or downhill if that ascends."""
-        heading = self._heading(problem, state)
-        slope = dot(state.gradient, heading.direction) * heading.step_size
-        fresh = state.fresh | ~((slope < 0) & jnp.isfinite(slope))
-        heading = select(fresh, self._downhill(problem, state), heading)
-        return select(due, self._aim(problem, state.replace(fresh=fresh), heading), state)
+        chosen = self._direction(problem, state)
+        slope = dot(state.gradient, chosen.vector) * chosen.step_size
+        restarted = state.restarted | ~((slope < 0) & jnp.isfinite(slope))
+        chosen = select(restarted, self._steepest_descent(problem, state), chosen)
+        return select(
+            due, self._start_search(problem, state.replace(fresh=restarted), chosen), state
+        )
 
-    def _aim(self, problem: Minimization, state: DescentState, heading: Heading) -> DescentState:
+    def _start_search(
+        self, problem: Minimization, state: DescentState, chosen: Direction
+    ) -> DescentState:
         """Start a search."""
-        x, direction, rounding = state.x, heading.direction, eps(state.x)
+        x, direction, rounding = state.x, chosen.vector, eps(state.x)
         # An entry at zero resolves any step, so it is given the size of a squared rounding unit.
         speed = max_norm(direction / jnp.maximum(jnp.abs(x), rounding**2 * state.units))
         line = Line(
@@ -201,7 +216,7 @@ class Descent(Solver[Minimization, DescentState]):
             resolution=lax.stop_gradient(divide(rounding, speed)),
             limit=self._limit(problem, x, direction),
         )
-        search = self.line_search.start(line, jnp.asarray(heading.step_size, x.dtype))
+        search = self.line_search.start(line, jnp.asarray(chosen.step_size, x.dtype))
         return state.replace(direction=direction, search=search)
 
     def _limit(self, problem: Minimization, x: Array, direction: Array) -> Array:
@@ -209,12 +224,12 @@ class Descent(Solver[Minimization, DescentState]):
         return jnp.asarray(jnp.inf, x.dtype)
 
 
-def downhill(state: ScaledState, gradient: Array) -> Array:
+def steepest_descent(state: ScaledState, gradient: Array) -> Array:
     """A step of steepest descent whose length does not depend on the objective's scale."""
-    return -downhill_step_size(state, gradient) * scaled_gradient(state, gradient)
+    return -steepest_step_size(state, gradient) * scaled_gradient(state, gradient)
 
 
-def downhill_step_size(state: ScaledState, gradient: Array) -> Array:
+def steepest_step_size(state: ScaledState, gradient: Array) -> Array:
     """The inverse of the curvature seen so far, but no more than moves `x` by its own size."""
     return divide(state._magnitude, jnp.maximum(state.scale, max_norm(state.units * gradient)))
 

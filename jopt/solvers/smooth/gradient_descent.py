@@ -10,10 +10,10 @@ from jopt.problems.smooth.minimization import Minimization
 from jopt.solvers.smooth.descent import (
     Descent,
     DescentState,
-    Heading,
+    Direction,
     Secant,
-    downhill_step_size,
     scaled_gradient,
+    steepest_step_size,
 )
 
 
@@ -37,20 +37,20 @@ class GradientDescent(Descent):
 
     _scales_at_start: ClassVar[bool] = False
 
-    def _blank(self, x: Array) -> Array:
+    def _empty_memory(self, x: Array) -> Array:
         return jnp.zeros((), x.dtype)
 
-    def _learn(self, before: DescentState, after: DescentState) -> tuple[Array, Array]:
+    def _update_curvature(self, before: DescentState, after: DescentState) -> tuple[Array, Array]:
         secant = Secant.between(before, after)
         inverse_curvature = divide(secant.squared_length(before.units), secant.curvature)
         # Without curvature the step can grow, which a backtracking search would never let it do.
         longer = jnp.where(jnp.any(secant.step != 0), 4 * before.search.step_size, before.memory)
         return jnp.where(secant.is_positive, inverse_curvature, longer), secant.is_positive
 
-    def _heading(self, problem: Minimization, state: DescentState) -> Heading:
-        return Heading(-scaled_gradient(state, state.gradient), state.memory)
+    def _direction(self, problem: Minimization, state: DescentState) -> Direction:
+        return Direction(-scaled_gradient(state, state.gradient), state.memory)
 
-    def _downhill(self, problem: Minimization, state: DescentState) -> Heading:
-        return Heading(
-            -scaled_gradient(state, state.gradient), downhill_step_size(state, state.gradient)
+    def _steepest_descent(self, problem: Minimization, state: DescentState) -> Direction:
+        return Direction(
+            -scaled_gradient(state, state.gradient), steepest_step_size(state, state.gradient)
         )

@@ -1,11 +1,11 @@
 """The bookkeeping that every method on gradients shares: scale, status and patience."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
 
-from jopt.core.record import Scalar
+from jopt.core.record import PyTree, Scalar
 from jopt.core.status import Status
 from jopt.driver.protocol import State
 from jopt.linalg.arithmetic import eps, finite_part, max_norm
@@ -41,7 +41,7 @@ class GradientState(State):
 
     @classmethod
     def start(
-        cls, problem: SmoothProblem, x: Array, value: Array, gradient: Array, **fields: Any
+        cls, problem: SmoothProblem, x: Array, value: Array, gradient: Array, **fields: PyTree
     ) -> Self:
         """The state at the first point; `fields` are those that a subclass adds."""
         scale = jnp.zeros((), x.dtype)

@@ -10,7 +10,7 @@ from jopt.core.record import static
 from jopt.linalg.arithmetic import divide
 from jopt.problems.smooth.minimization import Minimization
 from jopt.solvers.options import check_count
-from jopt.solvers.smooth.descent import Descent, DescentState, Heading, Secant, scaled_gradient
+from jopt.solvers.smooth.descent import Descent, DescentState, Direction, Secant, scaled_gradient
 from jopt.solvers.smooth.pairs import Pairs, shrinkage
 
 
@@ -55,16 +55,16 @@ class LBFGS(Descent):
         super().__post_init__()
         check_count("memory", self.memory)
 
-    def _blank(self, x: Array) -> Memory:
+    def _empty_memory(self, x: Array) -> Memory:
         square = jnp.zeros((self.memory + 1, self.memory + 1), x.dtype)
         return Memory(Pairs.blank(x, self.memory), square, square, square[:2])
 
-    def _recall(self, memory: Memory, state: DescentState) -> Memory:
+    def _reuse_memory(self, memory: Memory, state: DescentState) -> Memory:
         return memory._replace(seen=_products(memory.pairs, state))
 
-    def _learn(self, before: DescentState, after: DescentState) -> tuple[Memory, Array]:
+    def _update_curvature(self, before: DescentState, after: DescentState) -> tuple[Memory, Array]:
         old, secant = before.memory, Secant.between(before, after)
-        pairs = old.pairs.add(secant, before.fresh, before.units)
+        pairs = old.pairs.add(secant, before.restarted, before.units)
         seen = _products(pairs, after)
         # The products with the new `y` are differences of those with the gradients.
         with_steps, with_changes = shrinkage(secant, before.units) * (seen - old.seen)
@@ -77,7 +77,7 @@ class LBFGS(Descent):
         cross = jnp.where(new, with_steps[:, None], old.cross)
         return Memory(pairs, cross, gram, seen), secant.is_positive
 
-    def _heading(self, problem: Minimization, state: DescentState) -> Heading:
+    def _direction(self, problem: Minimization, state: DescentState) -> Direction:
         pairs, cross, gram, seen = state.memory
         rows = jnp.arange(self.memory + 1)
 
@@ -94,7 +94,7 @@ class LBFGS(Descent):
         left = pairs.scale * (seen[1] - gram @ shares)
         returns = control.fori_loop(0, self.memory, oldest_first, none)
         remainder = state.gradient - shares @ pairs.gradient_changes
-        return Heading(-pairs.scale * scaled_gradient(state, remainder) - returns @ pairs.steps)
+        return Direction(-pairs.scale * scaled_gradient(state, remainder) - returns @ pairs.steps)
 
 
 def _products(pairs: Pairs, state: DescentState) -> Array:

@@ -12,7 +12,7 @@ from jopt.linalg.cholesky import cholesky
 from jopt.problems.smooth.minimization import Minimization
 from jopt.solvers.options import check_count
 from jopt.solvers.smooth.bfgs import update_inverse
-from jopt.solvers.smooth.descent import Descent, DescentState, Heading, Secant, downhill
+from jopt.solvers.smooth.descent import Descent, DescentState, Direction, Secant, steepest_descent
 from jopt.solvers.smooth.linesearch.base import Outcome, denoise, observe
 from jopt.solvers.smooth.pairs import Pairs
 
@@ -56,24 +56,26 @@ class LBFGSB(Descent):
         if self.memory is not None:
             check_count("memory", self.memory)
 
-    def _blank(self, x: Array) -> Array | Pairs:
+    def _empty_memory(self, x: Array) -> Array | Pairs:
         if self.memory is None and x.size <= _DENSE_LIMIT:
             return jnp.eye(x.size, dtype=x.dtype)
         return Pairs.blank(x, self.memory or _PAIRS)
 
-    def _learn(self, before: DescentState, after: DescentState) -> tuple[Array | Pairs, Array]:
+    def _update_curvature(
+        self, before: DescentState, after: DescentState
+    ) -> tuple[Array | Pairs, Array]:
         step, change = Secant.between(before, after)
         # The gradient of a held entry can change by any amount, and must not set the scale.
         secant = Secant(step, jnp.where(before.direction == 0, 0, change))
         add = Pairs.add if isinstance(before.memory, Pairs) else update_inverse
-        return add(before.memory, secant, before.fresh, before.units), secant.is_positive
+        return add(before.memory, secant, before.restarted, before.units), secant.is_positive
 
-    def _heading(self, problem: Minimization, state: DescentState) -> Heading:
+    def _direction(self, problem: Minimization, state: DescentState) -> Direction:
         x, gradient, memory = state.x, state.gradient, state.memory
         held = _blocked(problem, x, -gradient)
         if isinstance(memory, Pairs):
             direction = memory.apply_within(jnp.where(held, 0, -gradient), ~held, state.units)
-            return Heading(jnp.where(_blocked(problem, x, direction), 0, direction))
+            return Direction(jnp.where(_blocked(problem, x, direction), 0, direction))
 
         def solve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             held = carry[1]
@@ -83,11 +85,11 @@ class LBFGSB(Descent):
 
         first = (gradient, held, jnp.asarray(True))
         rounds = control.fori_loop(0, _ROUNDS, lambda _, c: control.when(c[2], solve, c), first)
-        return Heading(rounds[0])
+        return Direction(rounds[0])
 
-    def _downhill(self, problem: Minimization, state: DescentState) -> Heading:
+    def _steepest_descent(self, problem: Minimization, state: DescentState) -> Direction:
         held = _blocked(problem, state.x, -state.gradient)
-        return Heading(downhill(state, jnp.where(held, 0, state.gradient)))
+        return Direction(steepest_descent(state, jnp.where(held, 0, state.gradient)))
 
     def _limit(self, problem: Minimization, x: Array, direction: Array) -> Array:
         return jnp.max(jnp.where(direction == 0, 0, _arrivals(problem, x, direction)))
@@ -99,7 +101,7 @@ class LBFGSB(Descent):
         straight = problem.clip(super()._trial_point(problem, state))
         return jnp.where(arrived, _bound_ahead(problem, direction), straight)
 
-    def _assess(
+    def _test_trial(
         self, problem: Minimization, state: DescentState, x: Array, value: Array, gradient: Array
     ) -> Outcome:
         step_size, arrivals = state.search.step_size, _arrivals(problem, state.x, state.direction)
@@ -124,8 +126,8 @@ def _reduced_direction(inverse: Array, gradient: Array, held: Array) -> Array:
     """The minimizer of the quadratic model with the held entries fixed, by a Schur complement."""
     direction = -jnp.sum(inverse * jnp.where(held, 0, gradient), axis=1)
     block = jnp.where(held[:, None] & held, inverse, jnp.eye(held.size, dtype=inverse.dtype))
-    forces = cholesky(block).solve(jnp.where(held, direction, 0))
-    return jnp.where(held, 0, direction - jnp.sum(inverse * forces, axis=1))
+    multipliers = cholesky(block).solve(jnp.where(held, direction, 0))
+    return jnp.where(held, 0, direction - jnp.sum(inverse * multipliers, axis=1))
 
 
 def _bound_ahead(problem: Minimization, direction: Array) -> Array:

@@ -19,7 +19,7 @@ from jopt.solvers.smooth.curvature import (
     newton_step,
     with_concavity,
 )
-from jopt.solvers.smooth.descent import Descent, DescentState, Heading, downhill
+from jopt.solvers.smooth.descent import Descent, DescentState, Direction, steepest_descent
 from jopt.solvers.smooth.linesearch.base import Outcome, observe
 
 Indefinite: TypeAlias = Literal["flip", "clip", "shift", "gradient", "pure"]
@@ -28,7 +28,7 @@ Indefinite: TypeAlias = Literal["flip", "clip", "shift", "gradient", "pure"]
 _COSINE = 1e-3
 
 
-class Plan(NamedTuple):
+class NewtonDirection(NamedTuple):
     """What the Hessian at a point suggests.
 
     Attributes:
@@ -71,22 +71,24 @@ class Newton(Descent):
 
     def resume(self, problem: Minimization, earlier: Solution) -> DescentState:
         state = self._evaluate(problem, earlier.x, earlier.state)
-        return self._begin(problem, state)
+        return self._first_search(problem, state)
 
-    def _blank(self, x: Array) -> Array:
+    def _empty_memory(self, x: Array) -> Array:
         """The memory is only whether the search under way is an escape."""
         return jnp.asarray(False)
 
-    def _learn(self, before: DescentState, after: DescentState) -> tuple[Array, Array]:
+    def _update_curvature(self, before: DescentState, after: DescentState) -> tuple[Array, Array]:
         return before.memory, after.steps > before.steps
 
-    def _begin(self, problem: Minimization, state: DescentState) -> DescentState:
-        return self._follow(problem, state.replace(fresh=jnp.asarray(False)))
+    def _first_search(self, problem: Minimization, state: DescentState) -> DescentState:
+        return self._newton_search(problem, state.replace(fresh=jnp.asarray(False)))
 
-    def _turn(self, problem: Minimization, state: DescentState, due: Array | bool) -> DescentState:
-        return control.when(due, lambda state: self._follow(problem, state), state)
+    def _next_search(
+        self, problem: Minimization, state: DescentState, due: Array | bool
+    ) -> DescentState:
+        return control.when(due, lambda state: self._newton_search(problem, state), state)
 
-    def _assess(
+    def _test_trial(
         self, problem: Minimization, state: DescentState, x: Array, value: Array, gradient: Array
     ) -> Outcome:
         trial = observe(state.search, value - state.value, dot(gradient, state.direction))
@@ -98,28 +100,30 @@ class Newton(Descent):
             accepted |= state.memory & (trial.change < 0)
         return Outcome(search, accepted, failed & ~accepted)
 
-    def _follow(self, problem: Minimization, state: DescentState) -> DescentState:
+    def _newton_search(self, problem: Minimization, state: DescentState) -> DescentState:
         """Start a search along Newton's direction, or downhill if that is of no use."""
         units = state.units
         hessian = units[:, None] * hessian_at(problem, state.x) * units
         direction, definite = newton_step(hessian, units * state.gradient)
-        plan = Plan(direction, jnp.zeros_like(state.value), jnp.asarray(False))
-        plan = control.when(~definite, lambda _: self._mend(Spectrum.of(hessian), state), plan)
-        plan = plan._replace(direction=units * plan.direction)
-
-        slope = dot(state.gradient, plan.direction)
-        usable = slope != 0 if self.indefinite == "pure" else (slope < 0) | plan.escapes
-        fresh = state.fresh | ~(usable & jnp.isfinite(slope))
-        state = state.replace(
-            optimality=with_concavity(state.optimality, plan.concavity),
-            memory=plan.escapes & ~fresh,
-            fresh=fresh,
+        newton = NewtonDirection(direction, jnp.zeros_like(state.value), jnp.asarray(False))
+        newton = control.when(
+            ~definite, lambda _: self._modified_newton(Spectrum.of(hessian), state), newton
         )
-        direction = jnp.where(fresh, downhill(state, state.gradient), plan.direction)
-        return self._aim(problem, state, Heading(direction))
+        newton = newton._replace(direction=units * newton.direction)
 
-    def _mend(self, spectrum: Spectrum, state: DescentState) -> Plan:
-        """The plan for a Hessian that is indefinite or singular, in the state's units."""
+        slope = dot(state.gradient, newton.direction)
+        usable = slope != 0 if self.indefinite == "pure" else (slope < 0) | newton.escapes
+        restarted = state.restarted | ~(usable & jnp.isfinite(slope))
+        state = state.replace(
+            optimality=with_concavity(state.optimality, newton.concavity),
+            memory=newton.escapes & ~restarted,
+            fresh=restarted,
+        )
+        direction = jnp.where(restarted, steepest_descent(state, state.gradient), newton.direction)
+        return self._start_search(problem, state, Direction(direction))
+
+    def _modified_newton(self, spectrum: Spectrum, state: DescentState) -> NewtonDirection:
+        """The direction for a Hessian that is indefinite or singular, in the state's units."""
         values, vectors = spectrum
         gradient, reach = state.units * state.gradient, state._magnitude
         slopes = gradient @ vectors
@@ -132,11 +136,11 @@ class Newton(Descent):
         size = jnp.abs(values) if self.indefinite in ("gradient", "pure") else values
         direction = -vectors @ divide(slopes, jnp.where(size > spectrum.noise, values, floor))
         if self.indefinite == "pure":
-            return Plan(direction, jnp.zeros_like(state.value), jnp.asarray(False))
+            return NewtonDirection(direction, jnp.zeros_like(state.value), jnp.asarray(False))
         if self.indefinite == "gradient":
             descends = -dot(gradient, direction) > _COSINE * norm(gradient) * norm(direction)
             direction = jnp.where(
-                descends, direction, downhill(state, state.gradient) / state.units
+                descends, direction, steepest_descent(state, state.gradient) / state.units
             )
 
         # Further from a saddle, the mended direction leads away by itself.
@@ -144,4 +148,4 @@ class Newton(Descent):
         dwarfs = max_norm(gradient) <= eps(gradient) ** (1 / 3) * reach * -spectrum.values[0]
         escapes = dwarfs & (negative > 0)
         direction = jnp.where(escapes, reach * descending(vectors[:, 0], gradient), direction)
-        return Plan(direction, negative, escapes)
+        return NewtonDirection(direction, negative, escapes)

@@ -10,10 +10,10 @@ from jopt.problems.smooth.minimization import Minimization
 from jopt.solvers.smooth.descent import (
     Descent,
     DescentState,
-    Heading,
+    Direction,
     Secant,
-    downhill_step_size,
     scaled_gradient,
+    steepest_step_size,
 )
 from jopt.solvers.smooth.linesearch.base import LineSearch
 from jopt.solvers.smooth.linesearch.wolfe import Wolfe
@@ -48,10 +48,12 @@ class NonlinearCG(Descent):
 
     line_search: LineSearch = Wolfe(curvature=0.1)
 
-    def _blank(self, x: Array) -> Momentum:
+    def _empty_memory(self, x: Array) -> Momentum:
         return Momentum(jnp.zeros((), x.dtype), jnp.zeros((), x.dtype))
 
-    def _learn(self, before: DescentState, after: DescentState) -> tuple[Momentum, Array]:
+    def _update_curvature(
+        self, before: DescentState, after: DescentState
+    ) -> tuple[Momentum, Array]:
         secant, units = Secant.between(before, after), before.units
         old, new = units * before.gradient, units * after.gradient
         square, overlap = dot(new, new), dot(new, old)
@@ -61,14 +63,14 @@ class NonlinearCG(Descent):
         curvature = divide(secant.curvature, secant.squared_length(units))
         return Momentum(share, curvature), secant.is_positive
 
-    def _heading(self, problem: Minimization, state: DescentState) -> Heading:
+    def _direction(self, problem: Minimization, state: DescentState) -> Direction:
         share, curvature = state.memory
         direction = share * state.direction - scaled_gradient(state, state.gradient)
         scaled = direction / state.units
         inverse = divide(-dot(state.gradient, direction), dot(scaled, scaled))
-        return Heading(direction, divide(inverse, curvature))
+        return Direction(direction, divide(inverse, curvature))
 
-    def _downhill(self, problem: Minimization, state: DescentState) -> Heading:
-        return Heading(
-            -scaled_gradient(state, state.gradient), downhill_step_size(state, state.gradient)
+    def _steepest_descent(self, problem: Minimization, state: DescentState) -> Direction:
+        return Direction(
+            -scaled_gradient(state, state.gradient), steepest_step_size(state, state.gradient)
         )

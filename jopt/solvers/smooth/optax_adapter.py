@@ -1,13 +1,13 @@
 """Any optax optimizer as a solver."""
 
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jopt.core import control
-from jopt.core.record import PyTree, Record, foreign
+from jopt.core.record import PyTree, Record, UserInput, foreign
 from jopt.core.solution import Solution
 from jopt.core.status import Status
 from jopt.driver.protocol import Solver
@@ -51,7 +51,7 @@ class Optax(Solver[Minimization, OptaxState]):
 
     problem_types: ClassVar = (Minimization,)
 
-    optimizer: Any = foreign(kw_only=False)
+    optimizer: UserInput = foreign(kw_only=False)
 
     def __post_init__(self) -> None:
         if not all(callable(getattr(self.optimizer, name, None)) for name in ("init", "update")):
@@ -102,7 +102,7 @@ class _Traced(Record):
         return call_as_traced(self.lifted_update, *arguments)
 
 
-def _trace_optimizer(optimizer: Any, problem: Minimization) -> _Traced:
+def _trace_optimizer(optimizer: UserInput, problem: Minimization) -> _Traced:
     import optax  # It takes a second to import, which other solvers should not pay.
 
     layout = problem.layout
@@ -116,13 +116,15 @@ def _trace_optimizer(optimizer: Any, problem: Minimization) -> _Traced:
     def init(params: PyTree) -> PyTree:
         return settled(optimizer.init(params))
 
-    def update(fun: VectorFunction, x: Array, value: Array, gradient: Array, state: PyTree) -> Any:
+    def update(
+        fun: VectorFunction, x: Array, value: Array, gradient: Array, state: PyTree
+    ) -> tuple[Array, PyTree]:
         params, grad = layout.unflatten(x), layout.unflatten(gradient)
         extra = {"value": value, "grad": grad, "value_fn": lambda p: fun(layout.flatten(p))[0]}
         updates, following = optimizer.update(grad, state, params, **extra)
         return x + layout.flatten(updates), settled(cast_like(following, state))
 
-    def arguments(fun: VectorFunction, params: PyTree) -> tuple[Any, ...]:
+    def arguments(fun: VectorFunction, params: PyTree) -> tuple[PyTree, ...]:
         x = layout.flatten(params)
         return fun, x, x[0], x, init(params)
 

@@ -33,8 +33,8 @@ class Pairs(NamedTuple):
         rows = jnp.zeros((memory + 1, x.size), x.dtype)
         return Pairs(rows, rows, rows[:, 0], jnp.int32(0), jnp.ones((), x.dtype))
 
-    def add(self, secant: Secant, fresh: Array, units: Array) -> "Pairs":
-        """Keep the secant if its curvature is positive; if `fresh`, in place of all others."""
+    def add(self, secant: Secant, restarted: Array, units: Array) -> "Pairs":
+        """Keep the secant if its curvature is positive; if `restarted`, in place of all others."""
         keep, shrink = secant.is_positive, shrinkage(secant, units)
         s, y = shrink * secant.step, shrink * secant.gradient_change
         curvature = shrink * (shrink * secant.curvature)
@@ -43,7 +43,7 @@ class Pairs(NamedTuple):
             steps=self.steps.at[self.head].set(s),
             gradient_changes=self.gradient_changes.at[self.head].set(y),
             weights=jnp.where(
-                at_head, divide(1, curvature), jnp.where(fresh & keep, 0, self.weights)
+                at_head, divide(1, curvature), jnp.where(restarted & keep, 0, self.weights)
             ),
             head=(self.head + keep) % self.weights.size,
             scale=jnp.where(keep, divide(curvature, dot(units * y, units * y)), self.scale),
