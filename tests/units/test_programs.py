@@ -107,7 +107,7 @@ def test_a_big_m_excuses_no_violation(dtype):
 
 
 def test_rows_of_integers_are_judged_by_what_is_left():
-    violation = jax.jit(integer.infeasibility)
+    violation = jax.jit(lambda p, x: integer.infeasibility(p, integer.leeway_of(p), x))
     problem = flat(None, np.ones(3), [[1, 1, 1e11], [0.1, 0.2, 0]], [1e11 + 2, 0.3], integrality=1)
     assert violation(problem, np.array([1.0, 1, 1])) <= 1e-8
     assert violation(problem, np.array([3.0, 0, 1])) > 0.1

@@ -1,6 +1,6 @@
 """The verdict on an integer program, and its optimality equation with the integers held fixed."""
 
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -52,28 +52,44 @@ def cutoff(problem: Program, x: Array, gap: Scalar) -> Array:
     return objective - gap * gap_unit(problem, objective) * uncancelled(problem, objective) - noise
 
 
-def row_floors(problem: Program) -> Array:
-    """Each row's scale at the origin, without its limit and whatever its integers' coefficients.
+class Leeway(NamedTuple):
+    """What the test of an integer point needs of each row, whatever the point.
 
-    That is the size of its continuous terms, or else its least coefficient.
+    Attributes:
+        floor: Its scale at the origin, without its limit and its integers' large coefficients: the
+            size of its continuous terms, or else its least coefficient.
+        whole: Whether its limit and its integers' coefficients are whole numbers.
     """
+
+    floor: Array
+    whole: Array
+
+
+def leeway_of(problem: Program) -> Leeway:
+    """The part of the test that depends only on the data."""
     rows, integer = Rows(problem), problem.integrality
     least = jnp.where(integer, 0, units(rows).least)
     natural, ones = rows.row_terms(least), jnp.ones_like(least)
     smallest = rows.stack(row_minima(problem.A_eq), row_minima(problem.A_ub), ones, ones)
     given = jnp.minimum(rows.norms(ones), 1)
     continuous = jnp.clip(given, shares(least)[0] * natural, natural)
-    return jnp.where(natural > 0, continuous, jnp.minimum(smallest, 1))
+    floor = jnp.where(natural > 0, continuous, jnp.minimum(smallest, 1))
+
+    matrices = problem.A_eq, problem.A_ub
+    eq, ub = jax.tree.map(lambda a: a - jnp.round(a) if is_float(a) else a, matrices)
+    fractions = Rows(problem.replace(A_eq=eq, A_ub=ub)).row_terms(integer.astype(ones.dtype))
+    return Leeway(floor, (fractions == 0) & (rows.limits == jnp.round(rows.limits)))
 
 
-def infeasibility(problem: Program, x: Array) -> Array:
+def infeasibility(problem: Program, leeway: Leeway, x: Array) -> Array:
     """The largest violation of what is left of the rows when the integers are fixed at `x`."""
     rows, (share, rounding) = Rows(problem), shares(x)
     whole, rest = jnp.where(problem.integrality, x, 0), jnp.where(problem.integrality, 0, x)
     limits, fixed = rows.limits - rows.apply(whole), rows.row_terms(whole)
-    # Whole numbers add up exactly. Twice the usual share is for a solver that stops at half `tol`.
-    noise = jnp.where(_sums_exactly(rows, whole, fixed), 0, 2 * rounding * fixed)
-    left, floor = jnp.abs(limits), row_floors(problem)
+    # Whole numbers add up exactly while the dtype holds them all. Other sums get twice the usual
+    # share, since the search accepts a point at half `tol`.
+    noise = jnp.where(leeway.whole & (fixed * eps(x) <= 2), 0, 2 * rounding * fixed)
+    left, floor = jnp.abs(limits), leeway.floor
     cancelled = left <= default_tol(x.dtype) * noise
     size = left + jnp.where(cancelled | (left == 0), floor, jnp.minimum(floor, left / share))
     scale = size + noise + forgiven(rows.row_terms(rest), size, jnp.inf)
@@ -106,7 +122,7 @@ def judge(problem: Program, state: IntegerEvidence, tol: Array) -> Verdict:
     problem = with_units(problem)
     x, certificate = state.x, state.certificate
     fraction = jnp.where(problem.integrality, x - jnp.round(x), 0)
-    violation = jnp.maximum(infeasibility(problem, x), max_norm(fraction))
+    violation = jnp.maximum(infeasibility(problem, leeway_of(problem), x), max_norm(fraction))
     feasible = state.found & (violation < jnp.inf)
     shortfall = jnp.maximum(cutoff(problem, x, state.allowed_gap) - state.least, 0)
     optimality = max_norm(
@@ -160,11 +176,3 @@ def equation(problem: Program, solution: Solution) -> Equation:
         outputs=outputs,
         envelope=lambda p: inner.envelope(fix(p)),
     )
-
-
-def _sums_exactly(rows: Rows, whole: Array, terms: Array) -> Array:
-    """Whether a row's limit and its terms at these integers are whole numbers that never round."""
-    p = rows.problem
-    matrices = jax.tree.map(lambda a: a - jnp.round(a) if is_float(a) else a, (p.A_eq, p.A_ub))
-    fractions = Rows(p.replace(A_eq=matrices[0], A_ub=matrices[1])).row_terms(whole)
-    return (fractions == 0) & (rows.limits == jnp.round(rows.limits)) & (terms * eps(terms) <= 2)

@@ -92,9 +92,11 @@ class _Links:
 
 def _propagate(links: _Links, sizes: Array, capped: Array) -> Array:
     """Fill in the unknown sizes, each sweep from the best source that has anything to add."""
+    alone = jnp.where(capped > 0, capped, 1)
 
     def sweep(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         count, sizes = carry
+        sizes = jnp.where((sizes > 0) | links.are_linked(), sizes, alone)
         unknown = sizes == 0
         # With no limit in reach, the problem has no scale: any variable may set one.
         found = (jnp.arange(sizes.size) == jnp.argmax(unknown)).astype(sizes.dtype)
@@ -106,9 +108,7 @@ def _propagate(links: _Links, sizes: Array, capped: Array) -> Array:
     def unfinished(carry: tuple[Array, Array]) -> Array:
         return jnp.any(carry[1] == 0) & (carry[0] < _SWEEPS)
 
-    alone = jnp.where(capped > 0, capped, 1)
-    first = jnp.int32(0), jnp.where((sizes > 0) | links.are_linked(), sizes, alone)
-    _, sizes = control.while_loop(unfinished, sweep, first, _SWEEPS)
+    _, sizes = control.while_loop(unfinished, sweep, (jnp.int32(0), sizes), _SWEEPS)
     return jnp.where(sizes > 0, sizes, alone)
 
 

@@ -64,7 +64,7 @@ def offer(problem: IntegerProgram, best: Incumbent, x: Array, gap: Scalar) -> In
     x = jnp.where(x == 0, 0, x)
 
     def consider(best: Incumbent) -> Incumbent:
-        feasible = infeasibility(problem, x) <= _ACCEPTED * tolerances(x).feasible
+        feasible = infeasibility(problem, problem.leeway, x) <= _ACCEPTED * tolerances(x).feasible
         return select(feasible, Incumbent(x, objective, cutoff(problem, x, gap)), best)
 
     objective = problem.objective(x)

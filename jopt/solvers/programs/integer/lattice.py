@@ -9,6 +9,7 @@ from jax import Array, lax
 from jopt.core import control
 from jopt.core.record import Record, Scalar
 from jopt.linalg.arithmetic import eps
+from jopt.problems.programs.integer import Leeway, leeway_of
 from jopt.problems.programs.quadratic import QuadraticProgram
 from jopt.solvers.programs.pivoting.form import ScaledProgram, attach, scale_program, tolerances
 
@@ -45,16 +46,18 @@ class Lattice(Record):
 
 
 class IntegerProgram(ScaledProgram):
-    """A scaled program together with its lattice."""
+    """A scaled program together with its lattice, and what the test of a point needs."""
 
     lattice: Lattice = field(kw_only=True)
+    leeway: Leeway = field(kw_only=True)
 
 
 def analyse(problem: QuadraticProgram) -> IntegerProgram:
     """Scale the program and add its lattice."""
     scaled = scale_program(problem)
     lattice = _lattice(lax.stop_gradient(scaled))
-    return attach(IntegerProgram, scaled, form=scaled.form, lattice=lattice)
+    leeway = leeway_of(lax.stop_gradient(scaled))
+    return attach(IntegerProgram, scaled, form=scaled.form, lattice=lattice, leeway=leeway)
 
 
 def fingerprint(problem: QuadraticProgram, *more: Scalar) -> Array:

@@ -14,7 +14,7 @@ from jopt.core import control
 from jopt.core.record import PyTree, Record
 from jopt.core.solution import Duals
 from jopt.linalg.arithmetic import divide, eps, finite_part, max_norm
-from jopt.problems.programs.integer import row_floors
+from jopt.problems.programs.integer import leeway_of
 from jopt.problems.programs.measure import shares, units, with_units
 from jopt.problems.programs.program import Program, Q
 from jopt.problems.programs.quadratic import QuadraticProgram
@@ -163,7 +163,7 @@ def _tolerated(p: Program, size: int) -> tuple[Array, Array]:
     # Integers may cancel nearly all of a limit, which then excuses only its own rounding.
     cancels = arranged(rows.row_terms(p.integrality.astype(p.q.dtype)), 0 * on_x) > 0
     rounding = 2 * eps(p.q) / tolerances(p.q).feasible
-    return arranged(row_floors(p), on_x), jnp.where(cancels, rounding, quarter)
+    return arranged(leeway_of(p).floor, on_x), jnp.where(cancels, rounding, quarter)
 
 
 def _equilibrate(A: Array, sizes: Array) -> tuple[Array, Array]:
