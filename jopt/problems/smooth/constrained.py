@@ -1,21 +1,18 @@
 """What `eq` and `ineq` add to a minimization: tracing, the verdict and the derivative equation."""
 
-from typing import Any
+from typing import Protocol
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jopt.core import control
-from jopt.core.record import PyTree
+from jopt.core.record import PyTree, UserInput
 from jopt.core.solution import Duals, Solution
 from jopt.core.status import Status
-from jopt.linalg.arithmetic import all_finite, divide, dot, max_norm
-from jopt.linalg.cg import Product
-from jopt.linalg.least_norm import solve_dense
+from jopt.linalg.arithmetic import all_finite, divide, dot, eps, max_norm
 from jopt.problems import stationarity
-from jopt.problems.base import Equation, Verdict
-from jopt.problems.smooth import kkt
+from jopt.problems.accuracy import Correction, default_tol, resolution
+from jopt.problems.base import Equation, Iterate, Verdict
+from jopt.problems.smooth import kkt, kkt_correction
 from jopt.tracing import vector_function
 from jopt.tracing.vector import VectorFunction
 
@@ -23,7 +20,20 @@ from jopt.tracing.vector import VectorFunction
 _DENSE_LIMIT = 1024
 
 
-def trace(problem: Any, fun: VectorFunction) -> tuple[VectorFunction, Any, Any]:
+class _Untraced(Protocol):
+    """A `Minimization` as the user built it."""
+
+    fun: UserInput
+    eq: UserInput
+    ineq: UserInput
+    args: PyTree
+
+    def parts(self) -> frozenset[str]: ...
+
+
+def trace(
+    problem: _Untraced, fun: VectorFunction
+) -> tuple[VectorFunction, VectorFunction | None, VectorFunction | None]:
     """The traced `fun`, `eq` and `ineq` of the user's problem, given its traced `fun`."""
     if clash := problem.parts() & {"within", "penalty"}:
         raise TypeError(
@@ -47,56 +57,75 @@ def trace(problem: Any, fun: VectorFunction) -> tuple[VectorFunction, Any, Any]:
     return fun, eq, ineq
 
 
-def judge(problem: Any, state: Any, tol: Array) -> Verdict:
-    """Measure the KKT residuals of the state's `x` and `multipliers`."""
-    x, equality = state.x, kkt.is_equality(problem)
-    multipliers = getattr(state, "multipliers", jnp.zeros(equality.size, x.dtype))
-    multipliers = jnp.where(equality, multipliers, jnp.maximum(multipliers, 0))
-    values, pull_back = jax.vjp(lambda x: kkt.constraints(problem, x), x)
-    point = kkt.point_at(problem, x, values)
-    (force,) = pull_back(control.vary_like(multipliers, values))
-    scale, sizes = _scales(problem, state, point, multipliers)
-    residuals = kkt.residuals(problem, point, multipliers, force, scale, sizes)
+def judge(problem: kkt.Problem, state: Iterate, tol: Array) -> Verdict:
+    """Measure the KKT residuals of the state's `x` and `multipliers`, and Newton's step."""
+    scale, units = _scale_and_units(state)
+    problem, x, equality = kkt.in_units(problem, units), state.x / units, kkt.is_equality(problem)
+    y = getattr(state, "multipliers", jnp.zeros(equality.size, x.dtype))
+    y = jnp.where(equality, y, jnp.maximum(y, 0))
+    point, y, transposed = kkt.evaluate(problem, x, lambda _: y)
+    gradient, sizes = point.gradient + transposed, _sizes(problem, state, point, y)
 
-    gradient = point.gradient + force
     lower, upper = kkt.limits(problem, x)
-    room = jnp.minimum(x - lower, upper - x) / 2
-    # A feasible point whose gradient does not pass may still be as good as the dtype allows.
-    feasible = max_norm(residuals.feasibility) <= tol
-    doubtful = (residuals.stationarity > tol) & ~residuals.held & feasible
-    second_look = stationarity.measure(
-        lambda x: kkt.lagrangian_gradient(problem, x, multipliers),
-        x,
-        gradient,
-        jnp.where(doubtful, gradient, 0),
-        stationarity.reference(scale, point.gradient),
-        tol,
-        room,
-        # The noise of the stiffest entries keeps a first-order method from refining the others.
-        rounding=scale / 64,
+    held = kkt_correction.held_by_bounds(problem, x, y, gradient)
+    free = ~held & (lower < upper)
+    value_scale = stationarity.reference(scale, point.gradient) * stationarity.magnitude(x)
+    correction = kkt_correction.correction(
+        problem, point, y, gradient, sizes, free=free, value_scale=value_scale, steps=state.steps
     )
-    entries = residuals.stationarity
-    entries = jnp.where(doubtful, jnp.minimum(entries, second_look), entries)
-    optimality = residuals._replace(stationarity=entries).worst
+    optimality = _optimality(problem, point, y, transposed, scale, sizes, correction, state, tol)
 
-    broken = ~all_finite((gradient, values)) & (state.status != Status.UNBOUNDED)
-    status = jnp.where(broken, Status.NONFINITE, state.status)
-    data_status = problem.data_status()
+    broken = ~all_finite((gradient, point.constraints)) & (state.status != Status.UNBOUNDED)
+    status, data_status = jnp.where(broken, Status.NONFINITE, state.status), problem.data_status()
+    on_bounds = jnp.where(held, gradient / units, 0)
     return Verdict(
         value=point.value,
-        optimality=jnp.where(jnp.all(room >= 0), optimality, jnp.inf),
+        optimality=jnp.where(jnp.all((lower <= x) & (x <= upper)), optimality, jnp.inf),
         status=jnp.where(data_status == Status.RUNNING, status, data_status),
-        duals=split_duals(
-            problem,
-            multipliers,
-            jnp.where(residuals.held, jnp.maximum(gradient, 0), 0),
-            jnp.where(residuals.held, jnp.maximum(-gradient, 0), 0),
-        ),
+        duals=split_duals(problem, y, jnp.maximum(on_bounds, 0), jnp.maximum(-on_bounds, 0)),
         aux=problem.aux(x),
+        correction=correction._replace(
+            step=units * correction.step,
+            negligible=units * correction.negligible,
+            weights=correction.weights / units,
+        ),
     )
 
 
-def equation(problem: Any, solution: Solution) -> Equation:
+def _optimality(
+    problem: kkt.Problem,
+    point: kkt.Point,
+    multipliers: Array,
+    transposed: Array,
+    scale: Array,
+    sizes: kkt.Sizes,
+    correction: Correction,
+    state: Iterate,
+    tol: Array,
+) -> Array:
+    """The largest KKT residual, with each also measured beside the terms that make it up."""
+    x, default = point.x, default_tol(point.x.dtype)
+    negligible = kkt.terms_of(problem, x, correction.negligible)
+    # A sum may lose a quarter of its digits.
+    rounding = eps(x) ** (3 / 4) * (sizes.terms + negligible / default)
+    sizes = sizes._replace(rows=jnp.maximum(sizes.rows, rounding / default))
+    residuals = kkt.residuals(problem, point, multipliers, transposed, scale, sizes)
+
+    doubtful = jnp.where(residuals.stationarity > tol, point.gradient + transposed, 0)
+    worst = max_norm(residuals.stationarity)
+    worst = jnp.maximum(
+        stationarity.allow_rounding(worst, x, doubtful, correction, state.status),
+        max_norm(jnp.where(doubtful == 0, residuals.stationarity, 0)),
+    )
+    optimality = residuals._replace(stationarity=worst[None]).worst
+    # Constraints that contradict each other call for no step, however small their units.
+    violation = kkt.violation(problem, point.constraints)
+    terms = jnp.maximum(sizes.terms + negligible / resolution(x), violation)
+    share = max_norm(divide(violation, terms))
+    return jnp.where(share > resolution(x), jnp.maximum(optimality, share**2), optimality)
+
+
+def equation(problem: kkt.Problem, solution: Solution) -> Equation:
     """The KKT system with the constraints that have multipliers as equalities."""
     x, duals = solution.x, solution.duals
     multipliers = join_duals(duals)
@@ -111,41 +140,42 @@ def equation(problem: Any, solution: Solution) -> Equation:
     offset = lax.stop_gradient(x - jnp.where(at_lower, lower, jnp.where(at_upper, upper, x)))
 
     # The blocks are brought to one size, or a rank test would mistake the smaller for zero.
-    here = kkt.point_at(problem, x, kkt.constraints(problem, x))
-    scale, sizes = _scales(problem, solution.state, here, multipliers)
+    scale, units = lax.stop_gradient(_scale_and_units(solution.state))
+    scaled = kkt.in_units(problem, units)
+    here = kkt.point_at(scaled, x / units, kkt.constraints(scaled, x / units))
     reference = stationarity.reference(scale, here.gradient)
-    curvature = lax.stop_gradient(reference / stationarity.magnitude(x))
-    weights = lax.stop_gradient(divide(1, sizes.slopes, 1))
+    curvature = lax.stop_gradient(reference / stationarity.magnitude(here.x))
+    slopes = _sizes(scaled, solution.state, here, multipliers).slopes
+    weights = lax.stop_gradient(divide(1, slopes, 1))
 
-    def unpack(z: Array, p: Any) -> tuple[Array, Array]:
+    def unpack(z: Array, p: kkt.Problem) -> tuple[Array, Array]:
         lower, upper = kkt.limits(p, x)
-        point = jnp.where(held, jnp.where(at_lower, lower, upper) + offset, z[: x.size])
+        point = jnp.where(held, jnp.where(at_lower, lower, upper) + offset, units * z[: x.size])
         return point, jnp.where(active, curvature * weights * z[x.size :], 0)
 
-    def residual(z: Array, p: Any) -> Array:
+    def residual(z: Array, p: kkt.Problem) -> Array:
         point, y = unpack(z, p)
-        gradient = kkt.lagrangian_gradient(p, point, y) / curvature
+        gradient = kkt.lagrangian_gradient(p, point, y) * (units / curvature)
         rows = jnp.concatenate([gradient, weights * kkt.constraints(p, point)])
         # The other entries of z are unused; their rows keep the matrix regular and symmetric.
         return jnp.where(jnp.concatenate([~held, active]), rows, z)
 
-    def outputs(z: Array, p: Any) -> tuple[Array, Duals, PyTree]:
+    def outputs(z: Array, p: kkt.Problem) -> tuple[Array, Duals, PyTree]:
         point, y = unpack(z, p)
         gradient = kkt.lagrangian_gradient(p, point, y)
         sides = jnp.where(at_lower, gradient, 0), jnp.where(at_upper, -gradient, 0)
         return point, split_duals(p, y, *sides), p.aux(point)
 
-    def envelope(p: Any) -> Array:
+    def envelope(p: kkt.Problem) -> Array:
         point, _ = unpack(z, p)
         values = jnp.where(active, kkt.constraints(p, point), 0)
         return p.objective(point) + dot(multipliers, values)
 
-    z = jnp.concatenate([x, multipliers / (curvature * weights)])
-    solve = _solve_by_factoring if z.size <= _DENSE_LIMIT else None
-    return Equation(z, residual, outputs, envelope, solve=solve)
+    z = jnp.concatenate([x / units, multipliers / (curvature * weights)])
+    return Equation(z, residual, outputs, envelope, dense_limit=_DENSE_LIMIT)
 
 
-def split_duals(problem: Any, multipliers: Array, lower: Array, upper: Array) -> Duals:
+def split_duals(problem: kkt.Problem, multipliers: Array, lower: Array, upper: Array) -> Duals:
     """Flat duals, with `None` for each kind of constraint that the problem lacks."""
     count, _ = kkt.counts(problem)
     return Duals(
@@ -161,7 +191,7 @@ def join_duals(duals: Duals) -> Array:
     return jnp.concatenate([part for part in (duals.eq, duals.ineq) if part is not None])
 
 
-def unflatten_duals(problem: Any, duals: Duals) -> Duals:
+def unflatten_duals(problem: kkt.Problem, duals: Duals) -> Duals:
     """Give `duals.eq` and `duals.ineq` the structure of their functions' results."""
     return duals.replace(
         eq=None if problem.eq is None else problem.eq.range.unflatten(duals.eq),
@@ -169,19 +199,12 @@ def unflatten_duals(problem: Any, duals: Duals) -> Duals:
     )
 
 
-def _scales(
-    problem: Any, state: Any, point: kkt.Point, multipliers: Array
-) -> tuple[Array, kkt.Sizes]:
-    """The state's scale and sizes; a user's own solver need not keep them."""
-    scale = getattr(state, "scale", jnp.zeros((), point.x.dtype))
-    if isinstance(getattr(state, "sizes", None), kkt.Sizes):
-        return scale, state.sizes
-    return scale, kkt.sizes_from_products(problem, point, multipliers)
+def _scale_and_units(state: Iterate) -> tuple[Array, Array]:
+    scale, units = stationarity.scale_and_units(state)
+    return scale, units * jnp.ones_like(scale)
 
 
-def _solve_by_factoring(product: Product, rhs: Array) -> Array:
-    def solve(product: Product, rhs: Array) -> Array:
-        basis = control.vary_like(jnp.eye(rhs.size, dtype=rhs.dtype), rhs)
-        return solve_dense(jax.vmap(product)(basis), rhs, semidefinite=False)
-
-    return lax.custom_linear_solve(product, rhs, solve, symmetric=True)
+def _sizes(problem: kkt.Problem, state: Iterate, point: kkt.Point, y: Array) -> kkt.Sizes:
+    """The state's sizes; a user's own solver need not keep them."""
+    sizes = getattr(state, "sizes", None)
+    return sizes if isinstance(sizes, kkt.Sizes) else kkt.sizes_from_products(problem, point, y)

@@ -1,22 +1,30 @@
 """The augmented Lagrangian method."""
 
-from typing import Any, ClassVar
-
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jopt.core import control
 from jopt.core.record import Record
 from jopt.core.solution import Duals, Solution
+from jopt.core.status import Status
 from jopt.driver import loop
 from jopt.driver.protocol import Solver, settle_types
-from jopt.linalg.arithmetic import all_finite, divide, dot, eps, max_norm, select
+from jopt.linalg.arithmetic import (
+    all_finite,
+    divide,
+    dot,
+    eps,
+    finite_part,
+    irregular,
+    max_norm,
+    select,
+)
 from jopt.problems.bounds import Bounds
 from jopt.problems.smooth import kkt
 from jopt.problems.smooth.minimization import Minimization
-from jopt.problems.stationarity import magnitude
-from jopt.solvers.constrained.state import ConstrainedState, cold_start, warm_start
+from jopt.problems.stationarity import magnitude, update_scale
+from jopt.solvers.constrained.base import ConstrainedSolver
+from jopt.solvers.constrained.state import ConstrainedState
 from jopt.solvers.options import check_count
 from jopt.solvers.smooth import LBFGSB
 from jopt.solvers.smooth.gradient_state import GradientState
@@ -30,6 +38,11 @@ _CONTRACTION = 0.25
 _RADIUS = 10.0
 # A new violation above this share of a constraint's width gives multipliers that overshoot.
 _STRAY = 0.25
+# An inner solve that stalls with a larger residual than this has not met rounding but an obstacle:
+# most often a bound at which a logarithm ends. Later ones leave this share of the way to a bound.
+_BLOCKED, _MARGIN = 0.1, 0.01
+# The relative move over which a start's curvature is measured. It stays inside a bound's inset.
+_PROBE = 5e-4
 
 
 class AugmentedLagrangianState(ConstrainedState):
@@ -40,15 +53,17 @@ class AugmentedLagrangianState(ConstrainedState):
         weights: Each constraint's `ρ` for a `penalty` of 1.
         accuracy: The next inner problem's tolerance.
         radius: How far it may move `x`, as a multiple of its size.
+        interior: Whether inner problems stay off the bounds, since one was blocked on its way.
     """
 
     penalty: Array
     weights: Array
     accuracy: Array
     radius: Array
+    interior: Array
 
 
-class AugmentedLagrangian(Solver):
+class AugmentedLagrangian(ConstrainedSolver[AugmentedLagrangianState]):
     """Minimize `f + Σ ρ/2 · (c + y/ρ)²` within the bounds, then set `y ← y + ρ c`.
 
     For an inequality only the positive parts count. `ρ` grows while the violation falls slowly.
@@ -68,10 +83,6 @@ class AugmentedLagrangian(Solver):
         2.0
     """
 
-    problem_types: ClassVar = (Minimization,)
-    handles: ClassVar = frozenset({"eq", "ineq", "bounds"})
-    _unrolls = False
-
     inner_solver: Solver = LBFGSB()
     inner_max_steps: int = 2000
 
@@ -85,10 +96,30 @@ class AugmentedLagrangian(Solver):
             )
         check_count("inner_max_steps", self.inner_max_steps)
 
-    def init(self, problem: Minimization, x0: Array) -> AugmentedLagrangianState:
-        return _begin(problem, *cold_start(problem, x0))
+    def default_max_steps(self, problem: Minimization) -> int:
+        return 200
 
-    def update(
+    def _begin(
+        self, problem: Minimization, x: Array, multipliers: Array, scale: Array
+    ) -> AugmentedLagrangianState:
+        point, y, transposed = kkt.evaluate(problem, x, lambda _: multipliers)
+        scale, one = _first_scale(problem, point, scale), jnp.ones_like(scale)
+        state = AugmentedLagrangianState.start(
+            problem,
+            point,
+            y,
+            transposed,
+            kkt.sizes_from_products(problem, point, y),
+            scale,
+            penalty=_PENALTY * one,
+            weights=None,
+            accuracy=0.01 * one,
+            radius=_RADIUS * one,
+            interior=jnp.asarray(False),
+        )
+        return state.replace(weights=_weights(state))
+
+    def _step(
         self, problem: Minimization, state: AugmentedLagrangianState
     ) -> AugmentedLagrangianState:
         # After a trap the method starts afresh from a point nearby.
@@ -98,36 +129,27 @@ class AugmentedLagrangian(Solver):
         unit = state.value_scale / magnitude(state.x)
         function = _Augmented(problem, y, penalty * state.weights, unit)
         reach = state.radius * magnitude(start)
-        x = self._minimize(function, start, reach, state.accuracy, penalty)
+        box = _inner_box(problem, start, reach, state.interior)
+        x, blocked = self._minimize(function, start, box, state.accuracy, penalty)
+        retry = blocked & ~state.interior & (problem.box is not None)
 
-        point, y, force = _observe(problem, x, function.shifted)
+        point, y, transposed = kkt.evaluate(problem, x, function.shifted)
         sizes = kkt.sizes_from_products(problem, point, y, state.sizes.rows)
         error = _error(problem, point.constraints, y, state.weights)
-        # An inner solve that let the violation grow large, or grow on the way to the edge, had too
-        # weak a penalty.
-        at_edge = max_norm(x - start) > 0.99 * reach
         before = _error(problem, state.constraints, y, state.weights)
-        tolerated = jnp.where(at_edge, eps(x) ** 0.25, _STRAY) * jnp.sqrt(unit * magnitude(x))
-        refused = (error > jnp.maximum(2 * before, tolerated)) | ~all_finite((point, force))
+        at_edge = max_norm(x - start) > 0.99 * reach
+        refused = _too_weak(error, before, at_edge, unit * magnitude(x))
 
-        moved = state.accept(problem, point, y, force, sizes, jnp.asarray(False))
+        moved = state.accept(problem, point, y, transposed, sizes, jnp.asarray(False))
         moved = _adapt(moved, state.replace(penalty=penalty), error, before, at_edge)
-        stronger = state.accept(
-            problem, state.point, state.multipliers, 0 * force, state.sizes, penalty < 1 / eps(x)
-        ).replace(optimality=state.optimality, trapped=False, penalty=_PENALTY * penalty)
-        return select(refused, stronger, moved)
-
-    def resume(self, problem: Minimization, earlier: Solution) -> AugmentedLagrangianState:
-        return _begin(problem, *warm_start(problem, earlier))
-
-    def default_max_steps(self, problem: Minimization) -> int:
-        return 200
+        refused |= ~all_finite((point, transposed))
+        moved = select(refused, _raise_penalty(problem, state, penalty), moved)
+        return select(retry, state.replace(interior=retry, steps=state.steps + 1), moved)
 
     def _minimize(
-        self, function: "_Augmented", start: Array, reach: Array, tol: Array, penalty: Array
-    ) -> Array:
-        lower, upper = kkt.limits(function.problem, start)
-        box = Bounds(jnp.maximum(lower, start - reach), jnp.minimum(upper, start + reach))
+        self, function: "_Augmented", start: Array, box: Bounds, tol: Array, penalty: Array
+    ) -> tuple[Array, Array]:
+        """The inner problem's answer, and whether its solver stalled far from one."""
         inner = Minimization(function, bounds=box, _layout=function.problem.layout)
         task = loop.Task(
             self.inner_solver.prepare(inner), self.inner_solver, start, tol, self.inner_max_steps
@@ -154,13 +176,14 @@ class AugmentedLagrangian(Solver):
         carry = control.while_loop(
             lambda c: loop.running(task, c), lambda c: loop.advance(task, c), first
         )
-        return self.inner_solver.finish(task.problem, carry.state).x
+        last = self.inner_solver.finish(task.problem, carry.state)
+        return last.x, (last.status == Status.STALLED) & (last.optimality > _BLOCKED)
 
 
 class _Augmented(Record):
     """The augmented Lagrangian over `unit`, as the function of a flat `Minimization`."""
 
-    problem: Any
+    problem: Minimization
     multipliers: Array
     rho: Array
     unit: Array
@@ -181,29 +204,38 @@ class _Augmented(Record):
         return jnp.where(kkt.is_equality(self.problem), y, jnp.maximum(y, 0))
 
 
-def _observe(problem: Any, x: Array, multipliers_for: Any) -> tuple[kkt.Point, Array, Array]:
-    """The functions at `x`, the multipliers for the constraints' values, and `Jᵀ y`."""
-    values, pull_back = jax.vjp(lambda x: kkt.constraints(problem, x), x)
-    y = control.vary_like(multipliers_for(values), values)
-    return kkt.point_at(problem, x, values), y, pull_back(y)[0]
+def _first_scale(problem: Minimization, point: kkt.Point, scale: Array) -> Array:
+    """The given scale, or a probe's if the start is so flat that the gradient shows none."""
+    near = problem.clip(point.x + _PROBE * kkt.lengths(point.x) * irregular(point.x, 0))
+    change = finite_part(problem.value_and_gradient(near)[1] - point.gradient)
+    flat = (scale == 0) & (max_norm(point.gradient) < max_norm(change))
+    return jnp.where(flat, update_scale(scale, near, near - point.x, change), scale)
 
 
-def _begin(problem: Any, x: Array, y: Array, scale: Array) -> AugmentedLagrangianState:
-    point, y, force = _observe(problem, x, lambda _: y)
-    one = jnp.ones_like(scale)
-    state = AugmentedLagrangianState.start(
-        problem,
-        point,
-        y,
-        force,
-        kkt.sizes_from_products(problem, point, y),
-        scale,
-        penalty=_PENALTY * one,
-        weights=None,
-        accuracy=0.01 * one,
-        radius=_RADIUS * one,
+def _inner_box(problem: Minimization, start: Array, reach: Array, interior: Array) -> Bounds:
+    """The bounds of an inner problem: the given ones, within reach of its start."""
+    lower, upper = kkt.limits(problem, start)
+    below, above = (
+        jnp.where(interior, _MARGIN * finite_part(b - start), 0) for b in (lower, upper)
     )
-    return state.replace(weights=_weights(state))
+    return Bounds(
+        jnp.maximum(lower - below, start - reach), jnp.minimum(upper - above, start + reach)
+    )
+
+
+def _too_weak(error: Array, before: Array, at_edge: Array, value_scale: Array) -> Array:
+    """Whether an inner solve let the violation grow large, or grow on the way to its box's edge."""
+    tolerated = jnp.where(at_edge, eps(error) ** 0.25, _STRAY) * jnp.sqrt(value_scale)
+    return error > jnp.maximum(2 * before, tolerated)
+
+
+def _raise_penalty(
+    problem: kkt.Problem, state: AugmentedLagrangianState, penalty: Array
+) -> AugmentedLagrangianState:
+    """The state after a refused step: the same point, with a stronger penalty."""
+    zero, progress = jnp.zeros_like(state.x), penalty < 1 / eps(penalty)
+    same = state.accept(problem, state.point, state.multipliers, zero, state.sizes, progress)
+    return same.replace(optimality=state.optimality, trapped=False, penalty=_PENALTY * penalty)
 
 
 def _weights(state: ConstrainedState) -> Array:
@@ -214,7 +246,7 @@ def _weights(state: ConstrainedState) -> Array:
     return state.value_scale * divide(1, widths, 1) ** 2
 
 
-def _error(problem: Any, values: Array, y: Array, weights: Array) -> Array:
+def _error(problem: kkt.Problem, values: Array, y: Array, weights: Array) -> Array:
     """The largest weighted violation, or slack of a constraint with a multiplier."""
     return max_norm(jnp.sqrt(weights) * jnp.where(y == 0, kkt.violation(problem, values), values))
 

@@ -1,7 +1,7 @@
 """The line search of SQP, on an exact penalty function."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -42,13 +42,15 @@ class Trial(NamedTuple):
     progress: Array
 
 
-def evaluate(problem: Any, x: Array) -> tuple[kkt.Point, Array]:
+def evaluate(problem: kkt.Problem, x: Array) -> tuple[kkt.Point, Array]:
     """The functions and the constraints' Jacobian."""
     point = kkt.point_at(problem, x, kkt.constraints(problem, x))
     return point, kkt.jacobian(problem, x)
 
 
-def with_descent(problem: Any, state: ConstrainedState, J: Array, merit: Merit, d: Array) -> Merit:
+def with_descent(
+    problem: kkt.Problem, state: ConstrainedState, J: Array, merit: Merit, d: Array
+) -> Merit:
     """Raise the weights until the step's gain in feasibility clearly outweighs its cost."""
     before = kkt.violation(problem, state.constraints)
     gain = jnp.maximum(before - kkt.violation(problem, state.constraints + J @ d), 0)
@@ -60,7 +62,7 @@ def with_descent(problem: Any, state: ConstrainedState, J: Array, merit: Merit, 
 
 
 def search(
-    problem: Any,
+    problem: kkt.Problem,
     state: ConstrainedState,
     J: Array,
     merit: Merit,
@@ -98,7 +100,8 @@ def search(
         offered = correct(point.constraints - predicted)
         offered = finite_part(offered)
         length = max_norm(offered / kkt.lengths(state.x))
-        useful = (count == 0) & (length > 0) & (length < max_norm(d / kkt.lengths(state.x)))
+        useful = (length > 0) & (length < max_norm(d / kkt.lengths(state.x)))
+        useful &= (count == 0) & finite
         parabola = jnp.clip(divide(-slope * size, 2 * (change - size * slope)), 0.1, 0.5)
         # A full step that is not finite has often just reached a bound where a logarithm ends.
         shrink = jnp.where(finite, parabola, jnp.where(count == 0, 0.9, 0.25))

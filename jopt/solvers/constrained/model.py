@@ -1,6 +1,6 @@
 """A convex, well-scaled quadratic model from the Lagrangian's Hessian."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -30,7 +30,12 @@ class Units(NamedTuple):
 
 
 def scale_model(
-    problem: Any, state: ConstrainedState, hessian: Array, J: Array, least: Array, price: Array
+    problem: kkt.Problem,
+    state: ConstrainedState,
+    hessian: Array,
+    J: Array,
+    least: Array,
+    price: Array,
 ) -> tuple[Model, Units]:
     """The model, in units that make the Hessian's and the Jacobian's largest entries 1.
 
@@ -87,13 +92,13 @@ def convexify(model: Model, active: WorkingSet, damping: Array, bold: Array) -> 
     # Far above the Hessian's entries, and far below the subproblem's own penalty.
     weight = eps(H) ** (-1 / 4)
     rows = jnp.where(active.rows[:, None], model.A, 0)
-    spring = weight * (rows.T @ rows + identity * ~active.free)
+    penalty = weight * (rows.T @ rows + identity * ~active.free)
 
     def attempt(carry: tuple) -> tuple:
         count, _, shift = carry
         shift = jnp.where(count < 2, 0, jnp.maximum(damping, _SHIFT_GROWTH * shift))
         # Three quarters of the shift must do, or the step could be arbitrarily long.
-        trial = H + (count > 0) * spring + (0.75 * shift - floor / 4) * identity
+        trial = H + (count > 0) * penalty + (0.75 * shift - floor / 4) * identity
         return count + 1, cholesky(trial).ok, shift
 
     # No eigenvalue is below −n, so only a model that is not finite reaches the limit.
@@ -101,15 +106,15 @@ def convexify(model: Model, active: WorkingSet, damping: Array, bold: Array) -> 
     count, _, shift = control.while_loop(
         lambda c: ~c[1] & (c[2] < 4 * H.shape[0] + damping), attempt, first, limit=32
     )
-    sprung = count > 1
-    g = model.g + jnp.where(sprung, weight * (model.c @ rows), 0)
-    return model._replace(H=H + sprung * spring + shift * identity, g=g), shift
+    penalized = count > 1
+    g = model.g + jnp.where(penalized, weight * (model.c @ rows), 0)
+    return model._replace(H=H + penalized * penalty + shift * identity, g=g), shift
 
 
-def update_bfgs(matrix: Array, step: Array, change: Array, fresh: Array) -> Array:
-    """Powell's damped BFGS update; if `fresh`, the matrix is first scaled to the step."""
+def update_bfgs(matrix: Array, step: Array, change: Array, restarted: Array) -> Array:
+    """Powell's damped BFGS update; if `restarted`, the matrix is first scaled to the step."""
     seen, expected = dot(step, change), dot(step, matrix @ step)
-    matrix = jnp.where(fresh & (seen > 0) & (expected > 0), seen / expected, 1) * matrix
+    matrix = jnp.where(restarted & (seen > 0) & (expected > 0), seen / expected, 1) * matrix
     image = matrix @ step
     expected = dot(step, image)
     # Powell's constant: the curvature along the step falls to no less than a fifth.

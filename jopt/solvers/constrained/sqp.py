@@ -1,7 +1,7 @@
 """Sequential quadratic programming."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, Literal, NamedTuple, TypeAlias
+from typing import Literal, NamedTuple, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +16,9 @@ from jopt.problems.smooth import kkt
 from jopt.problems.smooth.minimization import Minimization
 from jopt.problems.stationarity import magnitude
 from jopt.solvers.constrained import merit, subproblem
+from jopt.solvers.constrained.base import ConstrainedSolver
 from jopt.solvers.constrained.model import convexify, least_shift, scale_model, update_bfgs
-from jopt.solvers.constrained.state import ConstrainedState, cold_start, warm_start
+from jopt.solvers.constrained.state import ConstrainedState
 from jopt.solvers.constrained.subproblem import Step, WorkingSet
 from jopt.solvers.options import check_choice
 from jopt.solvers.programs.interior import InteriorPoint
@@ -46,7 +47,7 @@ class SQPState(ConstrainedState):
 
     Attributes:
         jacobian: The constraints' Jacobian.
-        curvature: The BFGS estimate of the Lagrangian's Hessian, or `None`.
+        curvature: The BFGS estimate of the Lagrangian's Hessian in `x / units`, or `None`.
         active: The last subproblem's active set.
         restoring: Whether the method is mainly lessening a violation that no step can remove.
         weights: The merit function's weights.
@@ -63,6 +64,9 @@ class SQPState(ConstrainedState):
     price: Array
     damping: Array
     step_size: Array
+
+    def times(self, factors: Array) -> Self:
+        return super().times(factors).replace(jacobian=self.jacobian / factors)
 
 
 class _Plan(NamedTuple):
@@ -83,7 +87,7 @@ class _Plan(NamedTuple):
     remaining: Array
 
 
-class SQP(Solver):
+class SQP(ConstrainedSolver[SQPState]):
     """Step along the solution of `min ∇fᵀd + ½dᵀHd` subject to the linearized constraints.
 
     `H` is the Lagrangian's Hessian, made convex where it must be. A line search on an exact
@@ -103,10 +107,6 @@ class SQP(Solver):
         ([0.0, -1.0], 0.5)
     """
 
-    problem_types: ClassVar = (Minimization,)
-    handles: ClassVar = frozenset({"eq", "ineq", "bounds"})
-    _unrolls = False
-
     hessian: Hessian = static(default="exact")
     qp_solver: Solver = InteriorPoint(assume_convex=True)
 
@@ -119,40 +119,8 @@ class SQP(Solver):
                 f"it is {self.qp_solver!r}."
             )
 
-    def init(self, problem: Minimization, x0: Array) -> SQPState:
-        return self._begin(problem, *cold_start(problem, x0))
-
-    def update(self, problem: Minimization, state: SQPState) -> SQPState:
-        hessian = self._hessian(problem, state)
-        plan = self._plan(problem, state, hessian)
-        trial = merit.search(problem, state, state.jacobian, plan.merit, plan.target, plan.correct)
-
-        # An elastic step that gains much only lacked a higher price. One that does not may be
-        # near a minimum of the violation, which takes the constraints' curvature to find.
-        slow = (plan.remaining > _LITTLE_GAIN) | (trial.size < _SHORT)
-        restoring = plan.merit.elastic & slow & ~state.trapped
-        # The multipliers of a step that had to be cut are no better than the step.
-        y = plan.multipliers
-        y = jnp.where(restoring, y, y + (1 - trial.size) * (state.multipliers - y))
-        # Those of an elastic phase reflect its price, and would swamp the objective after it.
-        void = (plan.merit.elastic | state.restoring | state.trapped) & ~restoring
-        y = jnp.where(plan.active.rows & ~void & jnp.isfinite(y), y, 0)
-
-        point, J = trial.point, trial.jacobian
-        sizes = kkt.sizes_from_jacobian(point, J, y, state.sizes.rows)
-        # A rising price is progress too, toward either a step or the proof that there is none.
-        rising = restoring & (_PRICE_GROWTH * plan.merit.price < state.value_scale / eps(y))
-        moved = state.accept(problem, point, y, y @ J, sizes, trial.progress | rising)
-        moved = moved.replace(jacobian=J, restoring=restoring, step_size=trial.size)
-        if state.curvature is not None:
-            change = point.gradient - state.gradient + y @ (J - state.jacobian)
-            fresh = jnp.all(state.curvature == 0)
-            curvature = update_bfgs(hessian, point.x - state.x, change, fresh)
-            moved = moved.replace(curvature=jnp.where(void | (trial.size == 0), 0, curvature))
-        return _adapt(problem, moved, state, plan)
-
     def resume(self, problem: Minimization, earlier: Solution) -> SQPState:
-        state = self._begin(problem, *warm_start(problem, earlier))
+        state = super().resume(problem, earlier)
         curvature = getattr(earlier.state, "curvature", None)
         return (
             state.replace(curvature=curvature) if same_shapes(curvature, state.curvature) else state
@@ -161,7 +129,8 @@ class SQP(Solver):
     def default_max_steps(self, problem: Minimization) -> int:
         return 500 if self.hessian == "exact" else 1000 + 10 * problem.layout.size
 
-    def _begin(self, problem: Minimization, x: Array, y: Array, scale: Array) -> SQPState:
+    def _begin(self, problem: Minimization, x: Array, multipliers: Array, scale: Array) -> SQPState:
+        y = multipliers
         point, J = merit.evaluate(problem, x)
         lower, upper = kkt.limits(problem, x)
         one = jnp.ones_like(scale)
@@ -183,6 +152,15 @@ class SQP(Solver):
             damping=one,
             step_size=one,
         )
+
+    def _step(self, problem: Minimization, state: SQPState) -> SQPState:
+        hessian = self._hessian(problem, state)
+        plan = self._plan(problem, state, hessian)
+        trial = merit.search(problem, state, state.jacobian, plan.merit, plan.target, plan.correct)
+        moved = _accept(problem, state, plan, trial)
+        if state.curvature is not None:
+            moved = moved.replace(curvature=_update_curvature(hessian, state, moved, plan))
+        return _adapt(problem, moved, state, plan)
 
     def _hessian(self, problem: Minimization, state: SQPState) -> Array:
         if state.curvature is None:
@@ -239,13 +217,49 @@ def _markup(like: Array) -> float:
     return eps(like) ** (-1 / 4)
 
 
-def _land(problem: Any, x: Array, d: Array, step: Step) -> Array:
+def _land(problem: kkt.Problem, x: Array, d: Array, step: Step) -> Array:
     """`x + d`, exactly on the active bounds."""
     lower, upper = kkt.limits(problem, x)
     return jnp.where(step.active.at_lower, lower, jnp.where(step.active.at_upper, upper, x + d))
 
 
-def _adapt(problem: Any, state: SQPState, before: SQPState, plan: _Plan) -> SQPState:
+def _accept(problem: kkt.Problem, state: SQPState, plan: _Plan, trial: merit.Trial) -> SQPState:
+    """Move to where the line search ended, and choose the multipliers there."""
+    # An elastic step that gains much only lacked a higher price. One that does not may be near a
+    # minimum of the violation, which takes the constraints' curvature to find.
+    slow = (plan.remaining > _LITTLE_GAIN) | (trial.size < _SHORT)
+    restoring = plan.merit.elastic & slow & ~state.trapped
+    # The multipliers of a step that had to be cut are no better than the step.
+    y = plan.multipliers
+    y = jnp.where(restoring, y, y + (1 - trial.size) * (state.multipliers - y))
+    # Those of an elastic phase reflect its price, and would swamp the objective after it.
+    void = _elastic_phase(state, plan) & ~restoring
+    y = jnp.where(plan.active.rows & ~void & jnp.isfinite(y), y, 0)
+
+    point, J = trial.point, trial.jacobian
+    sizes = kkt.sizes_from_jacobian(point, J, y, state.sizes.rows)
+    # A rising price is progress too, toward either a step or the proof that there is none.
+    rising = restoring & (_PRICE_GROWTH * plan.merit.price < state.value_scale / eps(y))
+    moved = state.accept(problem, point, y, y @ J, sizes, trial.progress | rising)
+    return moved.replace(jacobian=J, restoring=restoring, step_size=trial.size)
+
+
+def _elastic_phase(state: SQPState, plan: _Plan) -> Array:
+    """Whether the step from this state serves feasibility rather than the objective."""
+    return plan.merit.elastic | state.restoring | state.trapped
+
+
+def _update_curvature(hessian: Array, before: SQPState, after: SQPState, plan: _Plan) -> Array:
+    """The next BFGS estimate; blank after a failed search, or at the end of an elastic phase."""
+    change = after.gradient - before.gradient
+    change += after.multipliers @ (after.jacobian - before.jacobian)
+    restarted = jnp.all(jnp.asarray(before.curvature) == 0)
+    curvature = update_bfgs(hessian, after.x - before.x, change, restarted)
+    void = _elastic_phase(before, plan) & ~after.restoring
+    return jnp.where(void | (after.step_size == 0), 0, curvature)
+
+
+def _adapt(problem: kkt.Problem, state: SQPState, before: SQPState, plan: _Plan) -> SQPState:
     """Set the active set, damping, weights and price for the next step by how this one went."""
     size, shift, function = state.step_size, plan.shift, plan.merit
     lower, upper = kkt.limits(problem, state.x)
@@ -258,7 +272,7 @@ def _adapt(problem: Any, state: SQPState, before: SQPState, plan: _Plan) -> SQPS
     price = _PRICE_GROWTH * jnp.where(function.elastic, function.price, paid)
     # Beyond this the objective is lost in the rounding of the penalty.
     price = jnp.minimum(price, state.value_scale / eps(size))
-    void = function.elastic | before.restoring | before.trapped
+    void = _elastic_phase(before, plan)
     return state.replace(
         active=active,
         weights=jnp.where(void | ~jnp.isfinite(function.weights), 0, function.weights),

@@ -1,25 +1,23 @@
 """The bookkeeping that the methods for constraints share: measure, patience and infeasibility."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
 
-from jopt.core.solution import Solution
+from jopt.core.record import PyTree
 from jopt.core.status import Status
 from jopt.driver.protocol import State
-from jopt.linalg.arithmetic import all_finite, dot, max_norm
+from jopt.linalg.arithmetic import all_finite, dot, irregular, max_norm
 from jopt.problems import stationarity
 from jopt.problems.accuracy import default_tol
-from jopt.problems.smooth import constrained, kkt
+from jopt.problems.smooth import kkt
 
 # Steps in a row without any sign of progress.
 _PATIENCE = 8
 # The violation is also stationary at its maxima and saddles, such as the centre of a circle.
 # Only a method that comes back from this many pushes has found a minimum of it.
 _RESTARTS = 2
-# How far inside its bound a start is put, relative to its size or to the width of its range.
-_INSET = 1e-3
 
 
 class ConstrainedState(State):
@@ -30,6 +28,7 @@ class ConstrainedState(State):
         constraints: The equalities and then the inequalities, as one vector.
         multipliers: Their multipliers.
         infeasibility: The largest scaled violation.
+        units: The unit of each unknown. `scale` and `sizes` are those of `x / units`.
         scale: The size that the objective's gradients have near `x`.
         sizes: What the other residuals are measured against.
         best_optimality: The least optimality since the merit function last fell.
@@ -42,6 +41,7 @@ class ConstrainedState(State):
     constraints: Array
     multipliers: Array
     infeasibility: Array
+    units: Array
     scale: Array
     sizes: kkt.Sizes
     best_optimality: Array
@@ -62,17 +62,17 @@ class ConstrainedState(State):
     @classmethod
     def start(
         cls,
-        problem: Any,
+        problem: kkt.Problem,
         point: kkt.Point,
         multipliers: Array,
-        force: Array,
+        transposed: Array,
         sizes: kkt.Sizes,
         scale: Array,
-        **fields: Any,
+        **fields: PyTree,
     ) -> Self:
-        """The state at the first point; `force` is `Jᵀ y`, and `fields` are a subclass's."""
-        residuals = kkt.residuals(problem, point, multipliers, force, scale, sizes)
-        finite = all_finite((point, force))
+        """The state at the first point; `transposed` is `Jᵀ y`, and `fields` are a subclass's."""
+        residuals = kkt.residuals(problem, point, multipliers, transposed, scale, sizes)
+        finite = all_finite((point, transposed))
         return cls(
             **point._asdict(),
             optimality=residuals.worst,
@@ -80,6 +80,7 @@ class ConstrainedState(State):
             steps=jnp.int32(0),
             multipliers=multipliers,
             infeasibility=max_norm(residuals.feasibility),
+            units=jnp.ones_like(point.x),
             scale=scale,
             sizes=sizes,
             best_optimality=residuals.worst,
@@ -89,32 +90,38 @@ class ConstrainedState(State):
             **fields,
         )
 
+    def times(self, factors: Array) -> Self:
+        """The state for the unknowns `factors · x`."""
+        return self.replace(x=factors * self.x, gradient=self.gradient / factors)
+
     def accept(
         self,
-        problem: Any,
+        problem: kkt.Problem,
         point: kkt.Point,
         multipliers: Array,
-        force: Array,
+        transposed: Array,
         sizes: kkt.Sizes,
         progress: Array,
     ) -> Self:
         """The state after a step; `progress` says whether the method saw a gain of its own."""
         x, tol = point.x, default_tol(point.x.dtype)
         scale = stationarity.update_scale(self.scale, x, x - self.x, point.gradient - self.gradient)
-        residuals = kkt.residuals(problem, point, multipliers, force, scale, sizes)
+        residuals = kkt.residuals(problem, point, multipliers, transposed, scale, sizes)
         optimality, infeasibility = residuals.worst, max_norm(residuals.feasibility)
         gain = progress | self.trapped | (optimality < 0.9 * self.best_optimality)
         idle = jnp.where(gain, 0, self.idle + 1)
 
         # Farkas's test on the linearization: y·c stays positive over every step as long as x.
-        pressure = dot(multipliers, point.constraints)
-        relief = dot(jnp.abs(force), jnp.minimum(kkt.lengths(x), kkt.room(problem, x, force)))
+        weighted_violation = dot(multipliers, point.constraints)
+        removable = dot(
+            jnp.abs(transposed), jnp.minimum(kkt.lengths(x), kkt.room(problem, x, transposed))
+        )
         # A distant constraint passes that too, but moves x once it outweighs the objective.
         widths = jnp.maximum(sizes.slopes * stationarity.magnitude(x), jnp.abs(point.constraints))
         stuck = dot(jnp.abs(multipliers), widths) * tol >= self.value_scale
-        stuck &= pressure >= (1 - tol**0.5) * dot(multipliers, self.constraints)
-        stuck &= max_norm(jnp.where(force == 0, 0, x - self.x) / kkt.lengths(x)) <= tol**0.25
-        trapped = (infeasibility > tol) & stuck & (relief < tol**0.5 * pressure)
+        stuck &= weighted_violation >= (1 - tol**0.5) * dot(multipliers, self.constraints)
+        stuck &= max_norm(jnp.where(transposed == 0, 0, x - self.x) / kkt.lengths(x)) <= tol**0.25
+        trapped = (infeasibility > tol) & stuck & (removable < tol**0.5 * weighted_violation)
 
         # Past these sizes squares overflow, so no minimum could be found there.
         huge = float(jnp.finfo(x.dtype).max) ** 0.5
@@ -139,33 +146,5 @@ class ConstrainedState(State):
 
     def push(self) -> Array:
         """An irregular step away from a trap: a tenth of `x`'s size, and all of it next time."""
-        first, second = kkt.waves(self.x, 2)
+        first, second = irregular(self.x, 0), irregular(self.x, 1)
         return kkt.lengths(self.x) * jnp.where(self.restarts == 0, first / 10, -first + second / 2)
-
-
-def move_inside(problem: Any, x: Array) -> Array:
-    """Put the entries that are on or beyond a bound a little inside it.
-
-    On a bound, logarithms and roots have no derivative, and products have a gradient of zero
-    that would keep a method on a saddle.
-    """
-    if problem.box is None:
-        return x
-    lower, upper, x = problem.box.lower, problem.box.upper, problem.clip(x)
-    inset = _INSET * jnp.minimum(kkt.lengths(x), upper - lower)
-    return jnp.where(x == lower, x + inset, jnp.where(x == upper, x - inset, x))
-
-
-def cold_start(problem: Any, x0: Array) -> tuple[Array, Array, Array]:
-    """The first point, multipliers and scale."""
-    multipliers = jnp.zeros(sum(kkt.counts(problem)), x0.dtype)
-    return move_inside(problem, x0), multipliers, jnp.zeros((), x0.dtype)
-
-
-def warm_start(problem: Any, earlier: Solution) -> tuple[Array, Array, Array]:
-    """The same from an earlier solution, whose constraints may have been others."""
-    _, multipliers, scale = cold_start(problem, earlier.x)
-    counts = tuple(0 if y is None else y.size for y in (earlier.duals.eq, earlier.duals.ineq))
-    if counts == kkt.counts(problem) and multipliers.size:
-        multipliers = constrained.join_duals(earlier.duals)
-    return problem.clip(earlier.x), multipliers, getattr(earlier.state, "scale", scale)

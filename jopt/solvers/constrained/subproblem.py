@@ -5,7 +5,7 @@ come first. Where they do not end at the subproblem's KKT point, the QP solver t
 form, which always has a solution, and its active set becomes the next guess.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -83,19 +83,19 @@ class Corrector(NamedTuple):
     """The factored system of an active set.
 
     Attributes:
-        pull: The active rows on the free unknowns, each times its penalty.
+        weighted_rows: The active rows on the free unknowns, each times its penalty.
     """
 
     factor: Cholesky
-    pull: Array
+    weighted_rows: Array
 
     def __call__(self, excess: Array) -> Array:
         """The least step that takes `excess` off the active rows."""
-        return -self.factor.solve(excess @ self.pull)
+        return -self.factor.solve(excess @ self.weighted_rows)
 
     def multipliers(self, gradient: Array) -> Array:
         """The multipliers with which the active rows best balance a gradient."""
-        return -self.pull @ self.factor.solve(gradient)
+        return -self.weighted_rows @ self.factor.solve(gradient)
 
 
 def stiffness(like: Array) -> float:
@@ -147,16 +147,16 @@ def _try(model: Model, equality: np.ndarray, guess: Step) -> tuple[Step, Correct
     active, free = guess.active, guess.active.free
     rows = jnp.where(active.rows[:, None] & free, A, 0)
     penalties = active.rows * stiffness(g) * divide(1, jnp.sum(rows * rows, axis=1), 1)
-    pull = penalties[:, None] * rows
+    weighted_rows = penalties[:, None] * rows
     factor = cholesky(
-        jnp.where(free[:, None] & free, H, np.eye(g.size, dtype=g.dtype)) + rows.T @ pull
+        jnp.where(free[:, None] & free, H, np.eye(g.size, dtype=g.dtype)) + rows.T @ weighted_rows
     )
 
     def refine(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         u, y = carry
         y = y + penalties * (c + A @ u)
         change = -factor.solve(jnp.where(free, g + H @ u + y @ A, 0))
-        return u + change, y + pull @ change
+        return u + change, y + weighted_rows @ change
 
     u = jnp.where(active.at_lower, model.lower, jnp.where(active.at_upper, model.upper, 0))
     y = jnp.where(active.rows, guess.multipliers, 0)
@@ -178,7 +178,7 @@ def _try(model: Model, equality: np.ndarray, guess: Step) -> tuple[Step, Correct
     y = jnp.where(equality, y, jnp.maximum(y, 0))
     # The multipliers of rows that contradict each other are huge, and no start for the next try.
     y = jnp.where(jnp.all(met), y, guess.multipliers)
-    return Step(u, y, revised, jnp.asarray(False)), Corrector(factor, pull), settled
+    return Step(u, y, revised, jnp.asarray(False)), Corrector(factor, weighted_rows), settled
 
 
 def _solve_elastic(model: Model, equality: np.ndarray, guess: Step, qp_solver: Solver) -> Step:
@@ -186,7 +186,7 @@ def _solve_elastic(model: Model, equality: np.ndarray, guess: Step, qp_solver: S
     count = int(equality.sum())
     A, c = model.A / model.widths[:, None], model.c / model.widths
     rows, limits = jnp.concatenate([A, -A[:count]]), -jnp.concatenate([c, -c[:count]])
-    program: Any = QuadraticProgram(
+    program = QuadraticProgram(
         jnp.pad(model.H, (0, 1)),
         jnp.append(model.g, model.price),
         jnp.pad(rows, ((0, 0), (0, 1)), constant_values=-1),
@@ -196,14 +196,14 @@ def _solve_elastic(model: Model, equality: np.ndarray, guess: Step, qp_solver: S
         ),
     ).trace(None)
     max_steps = qp_solver.default_max_steps(program)
-    solver, program = flat_form(qp_solver, program)
+    solver, flat = flat_form(qp_solver, program)
     # The price dominates the QP's residuals, so the usual tolerance would leave the step coarse.
     tol = max(default_tol(c.dtype) / 1e3, 8 * eps(c))
-    answer = loop.run(loop.Task(program, solver, program.start(None), tol, max_steps))
+    answer = loop.run(loop.Task(flat, solver, flat.start(None), tol, max_steps))
 
     u, duals = answer.x[:-1], answer.duals
     y = duals.ineq[: c.size] - jnp.pad(duals.ineq[c.size :], (0, c.size - count))
-    slack = (limits - program.A_ub @ answer.x)[: c.size]
+    slack = (limits - rows @ u + answer.x[-1])[: c.size]
     pinned = model.lower == model.upper
     at_lower = pinned | (duals.lower[:-1] > jnp.maximum(u - model.lower, duals.upper[:-1]))
     at_upper = ~at_lower & (duals.upper[:-1] > jnp.maximum(model.upper - u, 0))

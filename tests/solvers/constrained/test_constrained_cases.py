@@ -12,6 +12,7 @@ import jopt
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_smallest_circle_around_points(seed):
     points = np.random.default_rng(seed).normal(size=(12, 2))
     solution = jopt.minimize(
@@ -62,6 +63,7 @@ def test_a_warm_start_at_the_answer_takes_no_step():
     assert largest_box(np.ones(3), 3.1, earlier=earlier).steps <= 3
 
 
+@pytest.mark.slow
 def test_soft_margin_svm_matches_scikit_learn():
     labels = np.repeat([1.0, -1.0], 15)
     X = np.random.default_rng(0).normal(size=(30, 2)) + 0.8 * labels[:, None]
@@ -125,6 +127,7 @@ def test_envelope_theorem_and_finite_differences(scale):
         np.testing.assert_allclose(jacobian[:, i] / units, change / 2e-3 / units, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_entropy_with_a_redundant_constraint_to_second_order():
     def first_share(p, scale):
         return jopt.minimize(
@@ -162,6 +165,7 @@ def test_a_large_problem_is_solved_and_differentiated_without_a_matrix():
     np.testing.assert_allclose(change, np.where(lengths > 1, targets / lengths, 0), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_constraints_that_differ_by_device():
     def nearest(level):
         problem = jopt.Minimization(lambda x: x @ x, eq=lambda x: jnp.sum(x) - level)

@@ -100,6 +100,16 @@ SOLVABLE = {
     "fixed unknown": Plane(
         lambda x, y: x + y, (1, -1), (0.6, -0.8), eq=circle, lower=(0.6, -INF), upper=(0.6, INF)
     ),
+    "origin": Plane(lambda x, y: x**2 + y**2, (3, 1), (0, 0), eq=lambda x, y: [x + 2 * y]),
+    "origin with a multiplier": Plane(
+        lambda x, y: x**2 + y**2 + x + 2 * y, (3, 1), (0, 0), eq=lambda x, y: [x + 2 * y]
+    ),
+    "corner at the origin": Plane(
+        lambda x, y: x + y, (1, 2), (0, 0), ineq=lambda x, y: [x - 3 * y, y - 3 * x]
+    ),
+    "weakly active": Plane(
+        lambda x, y: x**2 + (y - 1) ** 2, (2, 3), (0, 1), ineq=lambda x, y: [1 - y], lower=(0, 0)
+    ),
     "no objective": Plane(
         lambda x, y: 0 * x, (1, 2), (0.6, 0.8), eq=lambda x, y: [*circle(x, y), 4 * x - 3 * y]
     ),
@@ -130,6 +140,9 @@ HOPELESS = {
         lambda x, y: misleading(x), (3, 0), Status.STALLED, eq=lambda x, y: [y]
     ),
 }
+# Each solver and dtype is one long compilation, so the quick tests leave two of them out.
+EVERY = ["SQP", pytest.param("SQP-bfgs", marks=pytest.mark.slow), "AugmentedLagrangian"]
+MAIN = ["SQP", pytest.param("AugmentedLagrangian", marks=pytest.mark.slow)]
 ORIGIN = Plane(lambda x, y: x**2 + y**2, (0, 0), None, eq=lambda x, y: [x * y - 1])
 PLANES = {**SOLVABLE, **HOPELESS, "flat start": ORIGIN}
 
@@ -154,36 +167,38 @@ def monomials(x, y):
 
 
 def objective(x, data):
+    x = x / data["units"]
     value = EVALUATE(data["index"], x) + data["fun"] @ monomials(*x)
     return data["scale"] * value + data["offset"]
 
 
 def equalities(x, data):
-    return data["eq"] @ monomials(*x)
+    return data["eq"] @ monomials(*x / data["units"])
 
 
 def inequalities(x, data):
-    return data["ineq"] @ monomials(*x)
+    return data["ineq"] @ monomials(*x / data["units"])
 
 
-def solve(solver, name, scale=1.0, offset=0.0, row_scale=1.0, dtype=np.float64):
-    plane = PLANES[name]
+def solve(solver, name, scale=1.0, offset=0.0, row_scale=1.0, dtype=np.float64, units=(1, 1)):
+    plane, units = PLANES[name], np.array(units, dtype)
     data = {
         "fun": np.zeros(6) if name in CURVED else coefficients(plane.fun),
         "eq": row_scale * coefficients(lambda *x: [*plane.eq(*x), 0, 0][:2]),
         "ineq": row_scale * coefficients(lambda *x: [*plane.ineq(*x), -1, -1][:2]),
         "scale": scale,
         "offset": offset,
+        "units": units,
     }
     data = {key: np.asarray(entry, dtype) for key, entry in data.items()}
     data["index"] = np.int32(CURVED.index(name) if name in CURVED else len(CURVED))
     return jopt.minimize(
         objective,
-        np.array(plane.x0, dtype),
+        units * np.array(plane.x0, dtype),
         data,
         eq=equalities,
         ineq=inequalities,
-        bounds=jopt.Bounds(np.array(plane.lower, dtype), np.array(plane.upper, dtype)),
+        bounds=jopt.Bounds(*units * np.array([plane.lower, plane.upper], dtype)),
         solver=SOLVERS[solver],
     )
 
@@ -194,7 +209,7 @@ def assert_solved(solution, name, accuracy=1e-6):
 
 
 @pytest.mark.parametrize("name", SOLVABLE)
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", EVERY)
 class TestSolvable:
     def test_as_given(self, solver, name):
         assert_solved(solve(solver, name), name)
@@ -212,14 +227,41 @@ class TestSolvable:
 
 
 @pytest.mark.parametrize("name", [name for name in SOLVABLE if name != "distant"])
-@pytest.mark.parametrize("solver", ["SQP", "AugmentedLagrangian"])
+@pytest.mark.parametrize("solver", MAIN)
 def test_float32(solver, name):
     assert_solved(solve(solver, name, dtype=np.float32), name, 1e-3)
 
 
+def in_random_units(solver, name, dtype, count=10):
+    """The solution and its point in natural units, with a unit for each unknown and function."""
+    decades = {np.float64: 9, np.float32: 5}[dtype]
+    for factors in 10 ** np.random.default_rng(0).uniform(-decades, decades, (count, 5)):
+        options = {"row_scale": factors[3:, None], "dtype": dtype, "units": factors[:2]}
+        solution = solve(solver, name, factors[2], **options)
+        yield solution, solution.x / factors[:2]
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("name", [name for name in SOLVABLE if name != "distant"])
+@pytest.mark.parametrize("solver", MAIN)
+def test_any_units(solver, name, dtype):
+    found = [x for solution, x in in_random_units(solver, name, dtype) if solution.success]
+    # The long inner solves may end at a local minimum of the violation.
+    assert len(found) >= (10 if solver == "SQP" else 9)
+    for x in found:
+        np.testing.assert_allclose(x, SOLVABLE[name].answer, rtol=0.01, atol=1e-3)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("name", HOPELESS)
+@pytest.mark.parametrize("solver", MAIN)
+def test_no_units_make_a_hopeless_problem_succeed(solver, name, dtype):
+    assert not any(solution.success for solution, _ in in_random_units(solver, name, dtype, 4))
+
+
 @pytest.mark.parametrize("scale", [1e-8, 1.0, 1e8])
 @pytest.mark.parametrize("name", HOPELESS)
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", EVERY)
 def test_failure_is_named(solver, name, scale):
     solution = solve(solver, name, scale=scale)
     # BFGS keeps its curvature across the line, which limits how fast it can run along it.
@@ -227,29 +269,29 @@ def test_failure_is_named(solver, name, scale):
     assert solution.status == expected, solution.message
 
 
-@pytest.mark.parametrize("solver", ["SQP", "AugmentedLagrangian"])
+@pytest.mark.parametrize("solver", MAIN)
 def test_contradiction_is_found_in_float32(solver):
     assert solve(solver, "disc and half plane", dtype=np.float32).status == Status.INFEASIBLE
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", EVERY)
 def test_tiny_contradictory_constraints_do_not_pass(solver):
     assert solve(solver, "parallel lines", row_scale=1e-12).status == Status.INFEASIBLE
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", EVERY)
 def test_nan_ends_at_once(solver):
     assert solve(solver, "nan").steps == 0
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", EVERY)
 def test_a_saddle_of_the_violation_is_not_taken_for_infeasibility(solver):
     solution = solve(solver, "flat start")
     assert solution.success, solution.message
     np.testing.assert_allclose(np.abs(solution.x), 1, atol=1e-6)
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", EVERY)
 def test_duals_at_a_vertex(solver):
     duals = solve(solver, "vertex").duals
     found = [duals.ineq, duals.lower, duals.upper]
