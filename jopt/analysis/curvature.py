@@ -31,6 +31,13 @@ class Spectrum(NamedTuple):
     def falling(self) -> np.ndarray:
         return self.values < -self.noise
 
+    def in_units(self, units: np.ndarray) -> np.ndarray:
+        """The eigenvalues on the same subspace, for the unknowns `units · x`."""
+        if np.all(units == 1) or not self.values.size:
+            return self.values
+        inverse = np.linalg.pinv(np.linalg.qr(units[:, None] * self.vectors, mode="r"), 0)
+        return np.linalg.eigvalsh(inverse.T * self.values @ inverse)
+
     def distance(self, residual: np.ndarray, length: float, unit: float) -> float:
         """How far a Newton step would move `x`, relative to `length`.
 

@@ -1,16 +1,19 @@
 """A problem's functions and derivatives near one point, as NumPy arrays in float64."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jopt.core.record import PyTree
 from jopt.driver.protocol import full_precision
 from jopt.problems import stationarity
+from jopt.problems.fitting.least_squares import LeastSquares
 from jopt.problems.programs.quadratic import QuadraticProgram
 from jopt.problems.smooth import kkt
+from jopt.problems.smooth.minimization import Minimization
 
 # Decomposing a larger Hessian takes more than some seconds.
 HESSIAN_LIMIT = 3000
@@ -18,18 +21,22 @@ HESSIAN_LIMIT = 3000
 # function such as x⁴ may vanish.
 _PROBE = 0.01
 
+Checked: TypeAlias = Minimization | LeastSquares | QuadraticProgram
+Fields: TypeAlias = dict[str, PyTree]
+"""Some fields of an `OptimalityReport`, by name."""
+
 
 class Sample(NamedTuple):
     """The objective and the constraints, equalities first, with their first derivatives."""
 
-    value: Any
-    gradient: Any
-    constraints: Any
-    jacobian: Any
+    value: np.ndarray
+    gradient: np.ndarray
+    constraints: np.ndarray
+    jacobian: np.ndarray
 
 
 class Local:
-    """A flat problem at the point `x`.
+    """A flat problem at a point, in the unknowns `x / units`.
 
     Attributes:
         here: The functions at `x`.
@@ -39,22 +46,25 @@ class Local:
         linear: Which constraints have the same gradient nearby.
     """
 
-    def __init__(self, problem: Any, x: Array, tol: float) -> None:
+    def __init__(
+        self, problem: Checked, x: Array | np.ndarray, tol: float, units: np.ndarray | float = 1.0
+    ) -> None:
         self.problem, self.tol, self.dtype = problem, tol, x.dtype
         self.eps = float(np.finfo(x.dtype).eps)
-        self.x = to_numpy(x)
+        self.units = units * np.ones(x.size)
+        self.x = to_numpy(x) / units
         self.lengths = np.maximum(1, np.abs(self.x))
         self.counts = counts(problem)
         box = problem.bounds
         infinite = np.full(x.size, np.inf)
-        self.lower: np.ndarray = to_numpy(box.lower) if box else -infinite
-        self.upper: np.ndarray = to_numpy(box.upper) if box else infinite
+        self.lower: np.ndarray = to_numpy(box.lower) / units if box else -infinite
+        self.upper: np.ndarray = to_numpy(box.upper) / units if box else infinite
         self.here = here = self.sample(self.x)
 
         self.scale = largest(here.gradient)
         self.widths = largest(here.jacobian * self.lengths, axis=1)
         self.linear = np.ones(here.constraints.size, bool)
-        move = _PROBE * self.lengths * to_numpy(stationarity.irregular(x, 0))
+        move = _PROBE * self.lengths * to_numpy(stationarity.irregular(jnp.asarray(x), 0))
         for near in (self.sample(self.x + move), self.sample(self.x - move)):
             self.scale = max(self.scale, largest(_finite(near.gradient - here.gradient)) / _PROBE)
             change = _finite(np.abs(near.constraints - here.constraints))
@@ -65,34 +75,65 @@ class Local:
 
     def sample(self, x: np.ndarray) -> Sample:
         """The functions at another point."""
-        return to_numpy(_sample(self.problem, self._inside(x)))
+        value, gradient, values, jacobian = to_numpy(_sample(self.problem, self._inside(x)))
+        return Sample(value, gradient * self.units, values, jacobian * self.units)
+
+    def rows(self, sample: Sample, places: np.ndarray) -> np.ndarray:
+        """The gradients at rising places among all constraints, lower and upper bounds."""
+        m, n = sample.jacobian.shape
+        sides = places[places >= m] - m
+        bounds = np.zeros((sides.size, n))
+        bounds[np.arange(sides.size), sides % n] = np.where(sides < n, -1, 1)
+        return np.concatenate([sample.jacobian[places[places < m]], bounds])
+
+    def own_units(self) -> np.ndarray | None:
+        """Each unknown's own size as a power of two; `None` if all are of ordinary size."""
+        sizes, here = np.abs(self.x), self.here
+        if not np.any(np.abs(np.log(sizes[sizes > 0])) > -np.log(self.eps) / 5):
+            return None
+        # An entry at zero takes the size at which it starts to matter.
+        matrix = np.vstack([here.jacobian, here.gradient])
+        guess = least_ratio(np.abs(here.jacobian) @ sizes, here.jacobian)
+        if (hessian := self.hessian(self.x, np.zeros(len(here.jacobian)))) is not None:
+            change = sizes @ np.abs(hessian) @ sizes + np.abs(here.gradient) @ sizes
+            guess = np.fmin(guess, np.sqrt((change or np.nan) / np.abs(np.diag(hessian))))
+        guess = np.where(np.isinf(guess), least_ratio(np.abs(matrix) @ sizes, matrix), guess)
+        sizes = np.where(sizes > 0, sizes, guess)
+        return 2 ** np.floor(np.log2(np.where(np.isfinite(sizes) & (sizes > 0), sizes, 1)))
 
     def hessian(self, x: np.ndarray, multipliers: np.ndarray) -> np.ndarray | None:
         """The Lagrangian's Hessian; `None` if it is too large or not finite."""
         if x.size > HESSIAN_LIMIT:
             return None
         matrix = to_numpy(_hessian(self.problem, self._inside(x), multipliers.astype(self.dtype)))
+        matrix = self.units[:, None] * matrix * self.units
         return (matrix + matrix.T) / 2 if np.isfinite(matrix).all() else None
 
     def _inside(self, x: np.ndarray) -> np.ndarray:
         """A function need not be defined any further outside its bounds than the point is."""
         lower, upper = np.minimum(self.lower, self.x), np.maximum(self.upper, self.x)
-        return np.clip(x, lower, upper).astype(self.dtype)
+        return (self.units * np.clip(x, lower, upper)).astype(self.dtype)
 
 
-def counts(problem: Any) -> tuple[int, int]:
+def counts(problem: Checked) -> tuple[int, int]:
     """The numbers of equalities and inequalities of any kind of problem."""
     if isinstance(problem, QuadraticProgram):
         return problem.b_eq.size, problem.b_ub.size
-    return kkt.counts(problem) if hasattr(problem, "eq") else (0, 0)
+    return kkt.counts(problem) if isinstance(problem, Minimization) else (0, 0)
 
 
-def largest(array: np.ndarray, axis: int | None = None) -> Any:
+def largest(array: np.ndarray, axis: int | None = None) -> PyTree:
     """The largest magnitude; 0 for none."""
     return np.max(np.abs(array), axis=axis, initial=0.0)
 
 
-def to_numpy(tree: Any) -> Any:
+def least_ratio(terms: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """For each column, the least multiple at which it rivals a row's terms; infinite if none."""
+    ratios = np.where(terms[:, None] > 0, terms[:, None] / np.abs(matrix), np.inf)
+    return np.min(ratios, axis=0, initial=np.inf)
+
+
+def to_numpy(tree: PyTree) -> PyTree:
     """Every leaf as a float64 array."""
     return jax.tree.map(lambda leaf: np.asarray(leaf, float), tree)
 
@@ -101,24 +142,24 @@ def _finite(array: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(array), array, 0)
 
 
-def _constraints(problem: Any, x: Array) -> Array:
+def _constraints(problem: Checked, x: Array) -> Array:
     if isinstance(problem, QuadraticProgram):
         excess = jnp.where(problem.b_ub == jnp.inf, -1, problem.A_ub @ x - problem.b_ub)
         return jnp.concatenate([problem.A_eq @ x - problem.b_eq, excess])
-    return kkt.constraints(problem, x) if hasattr(problem, "eq") else x[:0]
+    return kkt.constraints(problem, x) if isinstance(problem, Minimization) else x[:0]
 
 
 @jax.jit
-def _sample(problem: Any, x: Array) -> Sample:
+def _sample(problem: Checked, x: Array) -> tuple[Array, ...]:
     with full_precision():
         values = _constraints(problem, x)
         mode = jax.jacrev if values.size < x.size else jax.jacfwd
         jacobian = mode(lambda x: _constraints(problem, x))(x)
-        return Sample(*jax.value_and_grad(problem.objective)(x), values, jacobian)
+        return *jax.value_and_grad(problem.objective)(x), values, jacobian
 
 
 @jax.jit
-def _hessian(problem: Any, x: Array, multipliers: Array) -> Array:
+def _hessian(problem: Checked, x: Array, multipliers: Array) -> Array:
     with full_precision():
         return jax.hessian(lambda x: problem.objective(x) + multipliers @ _constraints(problem, x))(
             x

@@ -1,18 +1,20 @@
 """`jopt.check_optimality`."""
 
 import math
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import numpy as np
+from numpy.typing import DTypeLike
 
 from jopt.analysis import proximal_point, smooth_point
-from jopt.analysis.local import Local, counts, to_numpy
+from jopt.analysis.local import Checked, Fields, Local, counts, to_numpy
 from jopt.analysis.report import OptimalityReport
 from jopt.api.solve import solve
-from jopt.core.record import PyTree
+from jopt.core.record import PyTree, UserInput
 from jopt.core.solution import Duals, Solution
 from jopt.core.status import Status
+from jopt.linalg.layout import Layout
 from jopt.problems.accuracy import default_tol
 from jopt.problems.base import Problem
 from jopt.problems.fitting.least_squares import LeastSquares
@@ -47,8 +49,7 @@ def check_optimality(
         >>> report.verdict, round(float(report.duals.eq), 4)
         ('strict local minimizer', 1.0)
     """
-    _check_input(problem, x, tol, lipschitz)
-    flat = problem.trace(x).flatten()
+    flat = _check_input(problem, x, tol, lipschitz).trace(x).flatten()
     point = flat.layout.flatten(x)
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((flat, point))):
         raise TypeError(
@@ -67,13 +68,31 @@ def check_optimality(
         if term is not None:
             return _report_proximal(local, sparse, lipschitz)
         if isinstance(problem, QuadraticProgram):
-            return _report_program(local, problem)
-        fields, multipliers, active = smooth_point.examine(local, linear=False)
-        structured = _structure(local, multipliers, active)
-    return OptimalityReport(value=float(local.here.value), tol=tol, **fields, **structured)
+            return _in_best_units(local, lambda local: _report_program(local, problem))
+        return _in_best_units(local, _report_smooth)
 
 
-def _check_input(problem: Any, x: PyTree, tol: Any, lipschitz: Any) -> None:
+def _in_best_units(local: Local, report: Callable[[Local], OptimalityReport]) -> OptimalityReport:
+    """Examine the point with each unknown in its own size as the unit, and as given.
+
+    The first sees a small entry as a quantity in small units, and the second as all but zero.
+    """
+    if (units := local.own_units()) is None:
+        return report(local)
+    scaled = report(Local(local.problem, local.x.astype(local.dtype), local.tol, units))
+    if scaled.first_order and scaled.verdict != "undecided":
+        return scaled
+    plain = report(local)
+    return plain if plain.first_order or not scaled.first_order else scaled
+
+
+def _report_smooth(local: Local) -> OptimalityReport:
+    fields, multipliers, active = smooth_point.examine(local, linear=False)
+    structured = _structure(local, multipliers, active)
+    return OptimalityReport(value=float(local.here.value), tol=local.tol, **fields, **structured)
+
+
+def _check_input(problem: UserInput, x: PyTree, tol: UserInput, lipschitz: UserInput) -> Checked:
     if not isinstance(problem, Minimization | LeastSquares | QuadraticProgram):
         raise TypeError(
             f"problem is a {type(problem).__name__}. Pass a jopt.Minimization, jopt.LeastSquares "
@@ -89,10 +108,11 @@ def _check_input(problem: Any, x: PyTree, tol: Any, lipschitz: Any) -> None:
     for name, number in (("tol", tol), ("lipschitz", lipschitz)):
         if number is not None:
             check_between(name, number)
+    return problem
 
 
 def _report_proximal(local: Local, sparse: bool, lipschitz: float | None) -> OptimalityReport:
-    problem = local.problem
+    problem = proximal_point.composite(local)
     if sparse:
         fields = proximal_point.examine_sparse(local, lipschitz)
     else:
@@ -105,6 +125,7 @@ def _report_proximal(local: Local, sparse: bool, lipschitz: float | None) -> Opt
 def _report_program(local: Local, problem: QuadraticProgram) -> OptimalityReport:
     """Add what convexity and duality tell, and speak in the program's own sense."""
     flat, here = local.problem, local.here
+    assert isinstance(flat, QuadraticProgram)
     fields, multipliers, active = smooth_point.examine(local, linear=True)
     sign = -1 if flat.maximize else 1
     value = float(flat.constant + sign * here.value)
@@ -138,11 +159,12 @@ def _gap_to_best(problem: QuadraticProgram, value: float, sign: int) -> float | 
     return sign * (value - float(best.value)) if best.success else None
 
 
-def _structure(local: Local, multipliers: np.ndarray, active: np.ndarray) -> dict[str, Any]:
+def _structure(local: Local, multipliers: np.ndarray, active: np.ndarray) -> Fields:
     """The multipliers and the active set in the structure of the user's constraints."""
     problem, n = local.problem, local.x.size
     cuts = np.cumsum([*local.counts, n])
     eq, ineq, lower, upper = np.split(multipliers, cuts)
+    lower, upper = lower / local.units, upper / local.units
     # The one multiplier of a fixed unknown goes to the side that it pushes from.
     signed = [eq, ineq, np.maximum(lower, 0), upper + np.maximum(-lower, 0)]
     if isinstance(problem, QuadraticProgram):
@@ -151,14 +173,14 @@ def _structure(local: Local, multipliers: np.ndarray, active: np.ndarray) -> dic
     functions = [getattr(problem, name, None) for name in ("eq", "ineq")]
     layouts = [f and f.range for f in functions] + 2 * [problem.box and problem.layout]
 
-    def build(parts: list[np.ndarray], dtype: Any) -> Duals:
+    def build(parts: list[np.ndarray], dtype: DTypeLike) -> Duals:
         pairs = zip(layouts, parts, strict=True)
         return Duals(*(layout and _unflatten(layout, part, dtype) for layout, part in pairs))
 
     return {"duals": build(signed, local.dtype), "active": build(np.split(active, cuts), bool)}
 
 
-def _unflatten(layout: Any, vector: np.ndarray, dtype: Any) -> PyTree:
+def _unflatten(layout: Layout, vector: np.ndarray, dtype: DTypeLike) -> PyTree:
     ends = np.cumsum([math.prod(shape) for shape in layout.shapes], dtype=int)
     parts = zip(np.split(vector.astype(dtype), ends), layout.shapes, strict=False)
     return layout.structure.unflatten(part.reshape(shape) for part, shape in parts)

@@ -1,30 +1,37 @@
 """Optimality at one point within a set, or with a penalty."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jopt.analysis import curvature
-from jopt.analysis.local import HESSIAN_LIMIT, Local, largest, to_numpy
+from jopt.analysis import curvature, distance
+from jopt.analysis.local import HESSIAN_LIMIT, Fields, Local, largest, least_ratio, to_numpy
 from jopt.analysis.report import Kind
 from jopt.driver.protocol import full_precision
 from jopt.problems import stationarity
+from jopt.problems.smooth.minimization import Minimization
 
 _NONE = np.zeros(0)
 # The Jacobian of prox jumps by about 1 at a kink, and changes by about tol elsewhere.
 _JUMP = 0.05
+# Unknowns whose curvatures lie within this factor share a step size.
+_ALIKE = 4
 
 
-def examine(local: Local) -> dict[str, Any]:
+def composite(local: Local) -> Minimization:
+    """The problem, which has a set or a penalty."""
+    assert isinstance(local.problem, Minimization)
+    return local.problem
+
+
+def examine(local: Local) -> Fields:
     """The report's fields, from the gradient mapping and the derivative of `prox`."""
-    problem, x, tol, gradient = local.problem, local.x, local.tol, local.here.gradient
-    length = largest(local.lengths)
+    problem, x, tol, gradient = composite(local), local.x, local.tol, local.here.gradient
+    length, convex = largest(local.lengths), problem.term is not None and problem.term._convex
     step = length / local.scale
     whole = curvature.spectrum(local, _NONE, _identity(x), 0 * x)
-    if not problem.term._convex:
+    if not convex:
         # Without convexity a minimum is a fixed point only for short steps.
         step = (
             min(step, 1 / largest(whole.values)) / 10 if whole and whole.values.any() else step / 10
@@ -39,6 +46,8 @@ def examine(local: Local) -> dict[str, Any]:
     face, strict, untouched = _face(local, u, step, mapping) if whole else (None, None, False)
     if face is not None:
         residual = min(residual, face.distance(mapping, length, unit))
+    if residual <= tol and convex:
+        residual = max(residual, distance.error(local, lambda x: _scaled_step(local, x)))
 
     feasible = infeasibility <= tol
     first_order = feasible and residual <= tol
@@ -46,7 +55,7 @@ def examine(local: Local) -> dict[str, Any]:
     sufficient: bool | None = None
     if strict:
         necessary, sufficient = curvature.conditions(face, face, None, tol)
-    elif whole is not None and problem.term._convex:
+    elif whole is not None and convex:
         # A convex term can only add curvature.
         necessary, sufficient = (c or None for c in curvature.conditions(whole, whole, None, tol))
     summit = bool(strict and untouched and face and face.falling.all())
@@ -67,9 +76,14 @@ def examine(local: Local) -> dict[str, Any]:
     }
 
 
-def examine_sparse(local: Local, lipschitz: float | None) -> dict[str, Any]:
+def examine_sparse(local: Local, lipschitz: float | None) -> Fields:
     """The report's fields for `Sparse(k)` (Beck and Eldar, 2013)."""
-    x, tol, gradient, k = local.x, local.tol, local.here.gradient, local.problem.within.k
+    x, tol, gradient, k = (
+        local.x,
+        local.tol,
+        local.here.gradient,
+        vars(composite(local).within)["k"],
+    )
     length, unit = largest(local.lengths), min(1, local.scale)
     order = np.argsort(-np.abs(x), kind="stable")
     support = np.zeros(x.size, bool)
@@ -88,6 +102,8 @@ def examine_sparse(local: Local, lipschitz: float | None) -> dict[str, Any]:
     )
     residual = outer.distance(unbalanced, length, unit) if outer else largest(unbalanced) / unit
     residual, feasible = _nan_to_inf(residual), infeasibility <= tol
+    if residual <= tol:
+        residual = max(residual, distance.error(local, lambda x: _on_support(local, x, movable)))
     basic = feasible and residual <= tol
     weakest = np.min(np.abs(x[support]), initial=np.inf)
     least = float(largest(gradient[~movable]) / weakest) if basic else np.inf
@@ -99,7 +115,7 @@ def examine_sparse(local: Local, lipschitz: float | None) -> dict[str, Any]:
     may_be_summit = bool(inner and not inner.rising.any())
     verdict, reason = _verdict(feasible, basic, necessary, sufficient, summit, may_be_summit)
     step = 1 / lipschitz if lipschitz else length / local.scale
-    image, _ = to_numpy(_prox(local.problem, *_cast(local, x - step * gradient, step, x)))
+    image, _ = to_numpy(_prox(composite(local), *_cast(local, x - step * gradient, step, x)))
     return {
         "verdict": verdict,
         "reason": reason,
@@ -117,6 +133,31 @@ def examine_sparse(local: Local, lipschitz: float | None) -> dict[str, Any]:
     }
 
 
+def _scaled_step(local: Local, x: np.ndarray) -> distance.Finding | None:
+    """The proximal gradient step, with each entry's step size the inverse of its curvature."""
+    H, gradient = local.hessian(x, _NONE), local.sample(x).gradient
+    if H is None:
+        return None
+    curvatures, move = np.diag(H), np.zeros_like(x)
+    steps = _ALIKE ** np.floor(-np.log(np.abs(curvatures)) / np.log(_ALIKE))
+    for step in np.unique(steps[np.isfinite(steps)]):
+        image, _ = to_numpy(_prox(composite(local), *_cast(local, x - step * gradient, step, x)))
+        move = np.where(steps == step, image - x, move)
+    sizes = least_ratio(np.abs(H) @ np.abs(x) + np.abs(gradient), H)
+    return distance.Finding(distance.relative(local, x, move, sizes, H), curvatures)
+
+
+def _on_support(local: Local, x: np.ndarray, movable: np.ndarray) -> distance.Finding | None:
+    """Newton's step in the entries that may move."""
+    H, gradient = local.hessian(x, _NONE), local.sample(x).gradient
+    if H is None:
+        return None
+    block, step = H[np.ix_(movable, movable)], np.zeros_like(x)
+    step[movable] = distance.solve(block, -gradient[movable], local.eps)
+    sizes = least_ratio(np.abs(H) @ np.abs(x), H)
+    return distance.Finding(distance.relative(local, x, step, sizes, H), np.diag(H))
+
+
 def _face(
     local: Local, u: np.ndarray, step: float, mapping: np.ndarray
 ) -> tuple[curvature.Spectrum | None, bool | None, bool]:
@@ -129,7 +170,7 @@ def _face(
         local.tol * local.lengths * to_numpy(stationarity.irregular(jnp.asarray(u, local.dtype), 0))
     )
     one, other = (
-        to_numpy(_prox_jacobian(local.problem, *_cast(local, near, step)))
+        to_numpy(_prox_jacobian(composite(local), *_cast(local, near, step)))
         for near in (u + nudge, u - nudge)
     )
     if not np.isfinite(one + other).all():
@@ -178,17 +219,17 @@ def _nan_to_inf(number: float) -> float:
     return np.inf if np.isnan(number) else float(number)
 
 
-def _cast(local: Local, *arrays: Any) -> list[np.ndarray]:
+def _cast(local: Local, *arrays: np.ndarray | float) -> list[np.ndarray]:
     return [np.asarray(array, local.dtype) for array in arrays]
 
 
 @jax.jit
-def _prox(problem: Any, u: Array, step: Array, x: Array) -> tuple[Array, Array]:
+def _prox(problem: Minimization, u: Array, step: Array, x: Array) -> tuple[Array, Array]:
     with full_precision():
         return problem.prox(u, step), problem.project(x)
 
 
 @jax.jit
-def _prox_jacobian(problem: Any, u: Array, step: Array) -> Array:
+def _prox_jacobian(problem: Minimization, u: Array, step: Array) -> Array:
     with full_precision():
         return jax.jacfwd(problem.prox)(u, step)

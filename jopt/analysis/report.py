@@ -2,7 +2,7 @@
 
 import dataclasses
 import textwrap
-from typing import Any, Literal, TypeAlias
+from typing import Literal, TypeAlias
 
 import jax
 import numpy as np
@@ -93,13 +93,13 @@ class OptimalityReport:
         return "\n".join(lines)
 
 
-def _show(entry: Any) -> str:
+def _show(entry: PyTree) -> str:
     if entry is None:
         return "undecided"
     if isinstance(entry, bool):
         return "yes" if entry else "no"
     if isinstance(entry, float):
         return f"{entry:.8g}" if abs(entry) >= 1e-3 else f"{entry:.2g}"
-    options: dict[str, Any] = {"threshold": 8, "edgeitems": 3, "precision": 6}
+    options: dict[str, PyTree] = {"threshold": 8, "edgeitems": 3, "precision": 6}
     text = str(jax.tree.map(lambda leaf: np.array2string(np.asarray(leaf), **options), entry))
     return textwrap.shorten(text.replace("'", "").replace("\\n", " "), 200)

@@ -1,12 +1,12 @@
 """The KKT conditions and their second-order refinements at one point."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.optimize
 
-from jopt.analysis import curvature
-from jopt.analysis.local import HESSIAN_LIMIT, Local, largest
+from jopt.analysis import curvature, distance
+from jopt.analysis.local import HESSIAN_LIMIT, Fields, Local, largest
 from jopt.analysis.report import Kind
 
 
@@ -16,14 +16,14 @@ class Active(NamedTuple):
     Attributes:
         places: Their places among all equalities, inequalities, lower and upper bounds.
         rows: Their gradients.
-        slack: Their values' magnitudes.
+        values: Their values.
         free: Whether the multiplier may have either sign.
     """
 
     places: np.ndarray
     widths: np.ndarray
     rows: np.ndarray
-    slack: np.ndarray
+    values: np.ndarray
     free: np.ndarray
 
 
@@ -38,7 +38,7 @@ class Fit(NamedTuple):
     sufficient: bool | None
 
 
-def examine(local: Local, linear: bool) -> tuple[dict[str, Any], np.ndarray, np.ndarray]:
+def examine(local: Local, linear: bool) -> tuple[Fields, np.ndarray, np.ndarray]:
     """The report's fields, then all multipliers and whether each constraint is active.
 
     With `linear`, the constraints are known to be linear.
@@ -46,7 +46,7 @@ def examine(local: Local, linear: bool) -> tuple[dict[str, Any], np.ndarray, np.
     tol, here = local.tol, local.here
     infeasibility, active, touching = _find_active(local)
     feasible = bool(infeasibility <= tol)
-    fields: dict[str, Any] = {"feasible": feasible, "infeasibility": infeasibility}
+    fields: Fields = {"feasible": feasible, "infeasibility": infeasibility}
     multipliers = np.zeros(touching.size)
     if not (np.isfinite(here.value + here.gradient).all() and np.isfinite(active.rows).all()):
         reason = "The functions or their gradients are not finite here."
@@ -72,7 +72,7 @@ def examine(local: Local, linear: bool) -> tuple[dict[str, Any], np.ndarray, np.
         "reason": reason,
         "first_order": first_order,
         "stationarity": fit.stationarity,
-        "complementarity": float(largest(active.slack[fit.strong & ~active.free])),
+        "complementarity": float(largest(active.values[fit.strong & ~active.free])),
         "dual_infeasibility": 0.0 if fit.stationarity <= tol else float(wrong),
         "licq": licq,
         "strict_complementarity": bool(fit.strong.all()),
@@ -101,11 +101,8 @@ def _find_active(local: Local) -> tuple[float, Active, np.ndarray]:
     kept[m + n :] &= ~pinned
     (index,) = np.nonzero(kept)
     check_size(index.size, n)
-    sides = index[index >= m] - m
-    bounds = np.zeros((sides.size, n))
-    bounds[np.arange(sides.size), sides % n] = np.where(sides < n, -1, 1)
-    rows = np.concatenate([local.here.jacobian[index[index < m]], bounds]) / widths[index, None]
-    active = Active(index, widths[index], rows, np.abs(values[index]), equality[index])
+    rows = local.rows(local.here, index) / widths[index, None]
+    active = Active(index, widths[index], rows, values[index], equality[index])
     return float(infeasibility), active, touching
 
 
@@ -143,10 +140,22 @@ def _fit(local: Local, active: Active, sign: int) -> Fit:
     outer = along(directions[strong])
     inner = outer if strong.all() else along(directions)
     if outer is not None:
-        distance = outer.distance(residual, largest(lengths), min(1, local.scale))
-        stationarity = min(stationarity, distance)
+        length = outer.distance(residual, largest(lengths), min(1, local.scale))
+        stationarity = min(stationarity, length)
+    if stationarity <= tol:
+        stationarity = max(stationarity, _error(local, active, y, sign))
     decided = curvature.conditions(outer, inner, directions[~strong], tol)
-    return Fit(y, stationarity, strong, outer and outer.values, *decided)
+    return Fit(y, stationarity, strong, outer and outer.in_units(local.units), *decided)
+
+
+def _error(local: Local, active: Active, y: np.ndarray, sign: int) -> float:
+    """What Newton's step on the binding constraints says of the point."""
+    binding = active.free | (y > 0) | (active.values > 0)
+    places, multipliers = active.places[binding], (sign * y / active.widths)[binding]
+    signed = ~active.free[binding] & (sign > 0)
+    return distance.error(
+        local, lambda x: distance.on_active_set(local, x, places, multipliers, signed)
+    )
 
 
 def _signed_fit(
@@ -195,7 +204,10 @@ def _verdict(
             "other, so an optimum need not have multipliers."
         )
     if not stationary:
-        return "not stationary", "No multipliers of the right sign balance the gradient."
+        return "not stationary", (
+            "No multipliers of the right sign balance the gradient, or Newton's step would still "
+            "change an unknown by much of its size."
+        )
     if fit.necessary is False and regular and (not summit or mirror.necessary is False):
         return "saddle", "The KKT conditions hold, but the objective both falls and rises nearby."
     if fit.eigenvalues is None:

@@ -1,12 +1,11 @@
 """A test for total unimodularity. It runs on the host, on concrete matrices."""
 
-from typing import Any
-
 import jax
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from jopt.core.record import UserInput
 from jopt.linalg.sparse import SparseMatrix
 from jopt.problems.programs.input import read_array
 
@@ -14,7 +13,7 @@ from jopt.problems.programs.input import read_array
 _EXACT_LIMIT = 12
 
 
-def is_totally_unimodular(A: Any) -> bool | None:
+def is_totally_unimodular(A: UserInput) -> bool | None:
     """Whether every square submatrix has determinant 0 or ±1: `True`, `False`, `None` if unknown.
 
     If so, every vertex of `{A x ≤ b, l ≤ x ≤ u}` is integer for integer `b`, `l` and `u`, and
@@ -41,7 +40,7 @@ def is_totally_unimodular(A: Any) -> bool | None:
     return False if False in answers else None if None in answers else True
 
 
-def _read(A: Any) -> Any:
+def _read(A: UserInput) -> sparse.csr_array:
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(A)):
         raise TypeError("A is traced. Call is_totally_unimodular outside jit, vmap and grad.")
     A = read_array(A, "A")
@@ -56,7 +55,7 @@ def _read(A: Any) -> Any:
     return matrix
 
 
-def _reduce(matrix: Any) -> Any:
+def _reduce(matrix: sparse.csr_array) -> sparse.csr_array:
     """Remove rows and columns that cannot change the answer, until the partition rule applies."""
     shape = None
     while matrix.shape != shape and not _has_pairs(matrix) and not _has_pairs(matrix.T):
@@ -65,7 +64,7 @@ def _reduce(matrix: Any) -> Any:
     return matrix.tocsr()
 
 
-def _essential_rows(matrix: Any) -> Any:
+def _essential_rows(matrix: sparse.csr_array) -> sparse.csr_array:
     """One of each row with two nonzeros or more, up to its sign."""
     matrix = matrix.tocsr().sorted_indices()
     first: dict[tuple[bytes, bytes], int] = {}
@@ -76,7 +75,7 @@ def _essential_rows(matrix: Any) -> Any:
     return matrix[np.fromiter(first.values(), int)]
 
 
-def _blocks(matrix: Any) -> list[Any]:
+def _blocks(matrix: sparse.csr_array) -> list[sparse.csr_array]:
     """The parts that share no row or column."""
     if _has_pairs(matrix) or _has_pairs(matrix.T):
         return [matrix]
@@ -85,7 +84,7 @@ def _blocks(matrix: Any) -> list[Any]:
     return [matrix[rows == label][:, columns == label] for label in range(count)]
 
 
-def _judge_block(block: Any) -> bool | None:
+def _judge_block(block: sparse.csr_array) -> bool | None:
     for matrix in (block, block.T):
         if _has_pairs(matrix):
             return _can_partition(matrix)
@@ -102,12 +101,12 @@ def _judge_block(block: Any) -> bool | None:
     return _can_sign_every_subset(wide.toarray()) if rows <= _EXACT_LIMIT else None
 
 
-def _has_pairs(matrix: Any) -> bool:
+def _has_pairs(matrix: sparse.csr_array) -> bool:
     """Whether no column has more than two nonzeros."""
     return bool(np.all(np.diff(matrix.tocsc().indptr) <= 2))
 
 
-def _can_partition(matrix: Any) -> bool:
+def _can_partition(matrix: sparse.csr_array) -> bool:
     """Whether the rows split in two so that a column's entries are apart iff their signs agree."""
     matrix, m = matrix.tocsc(), matrix.shape[0]
     starts = matrix.indptr[:-1][np.diff(matrix.indptr) == 2]
@@ -120,7 +119,7 @@ def _can_partition(matrix: Any) -> bool:
     return bool(np.all(labels[:m] != labels[m:]))
 
 
-def _has_consecutive_ones(matrix: Any) -> bool:
+def _has_consecutive_ones(matrix: sparse.csr_array) -> bool:
     """Whether each column's nonzeros are equal and next to each other."""
     matrix = matrix.tocsc().sorted_indices()
     columns = np.repeat(np.arange(matrix.shape[1]), np.diff(matrix.indptr))
