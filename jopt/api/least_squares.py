@@ -1,11 +1,8 @@
 """`jopt.least_squares`."""
 
-from collections.abc import Callable
-from typing import Any
-
 from jopt.api.scipy_names import front_door
 from jopt.api.solve import IMPLICIT, Derivative, HistoryOption, solve
-from jopt.core.record import PyTree, Scalar
+from jopt.core.record import PyTree, Scalar, UserFunction, UserInput
 from jopt.core.solution import Solution
 from jopt.driver.protocol import Solver
 from jopt.problems.fitting.least_squares import LeastSquares
@@ -13,12 +10,12 @@ from jopt.problems.fitting.least_squares import LeastSquares
 
 @front_door
 def least_squares(
-    residual: Callable[..., Any],
+    residual: UserFunction,
     x0: PyTree,
-    args: Any = (),
+    args: PyTree = (),
     *,
     solver: Solver | None = None,
-    bounds: Any = None,
+    bounds: UserInput = None,
     loss: str = "linear",
     loss_scale: Scalar = 1.0,
     has_aux: bool = False,

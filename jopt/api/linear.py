@@ -1,10 +1,8 @@
 """`jopt.lstsq` and `jopt.conjugate_gradient`."""
 
-from typing import Any
-
 from jopt.api.scipy_names import front_door
 from jopt.api.solve import IMPLICIT, Derivative, HistoryOption, solve
-from jopt.core.record import PyTree, Scalar
+from jopt.core.record import PyTree, Scalar, UserInput
 from jopt.core.solution import Solution
 from jopt.problems.equations.linear_system import LinearSystem
 from jopt.problems.fitting.linear_fit import LinearFit
@@ -14,12 +12,12 @@ from jopt.solvers.least_squares.reweighting import Reweighting
 
 @front_door
 def lstsq(
-    A: Any,
-    b: Any,
+    A: UserInput,
+    b: UserInput,
     *,
     p: float = 2,
-    A_eq: Any = None,
-    b_eq: Any = None,
+    A_eq: UserInput = None,
+    b_eq: UserInput = None,
     tol: Scalar | None = None,
     max_steps: int | None = None,
     warm_start: Solution | None = None,
@@ -62,11 +60,11 @@ def lstsq(
 
 @front_door
 def conjugate_gradient(
-    A: Any,
+    A: UserInput,
     b: PyTree,
     x0: PyTree = None,
     *,
-    preconditioner: Any = None,
+    preconditioner: UserInput = None,
     tol: Scalar | None = None,
     max_steps: int | None = None,
     warm_start: Solution | None = None,

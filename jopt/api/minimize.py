@@ -1,11 +1,10 @@
 """`jopt.minimize`."""
 
 from collections.abc import Callable
-from typing import Any
 
 from jopt.api.scipy_names import front_door
 from jopt.api.solve import IMPLICIT, Derivative, HistoryOption, solve
-from jopt.core.record import PyTree, Scalar
+from jopt.core.record import PyTree, Scalar, UserFunction, UserInput
 from jopt.core.solution import Solution
 from jopt.driver.protocol import Solver
 from jopt.problems.smooth.minimization import Minimization
@@ -13,14 +12,14 @@ from jopt.problems.smooth.minimization import Minimization
 
 @front_door
 def minimize(
-    fun: Callable[..., Any],
+    fun: UserFunction,
     x0: PyTree,
-    args: Any = (),
+    args: PyTree = (),
     *,
     solver: Solver | None = None,
-    bounds: Any = None,
-    within: Any = None,
-    penalty: Any = None,
+    bounds: UserInput = None,
+    within: UserInput = None,
+    penalty: UserInput = None,
     eq: Callable[..., PyTree] | None = None,
     ineq: Callable[..., PyTree] | None = None,
     has_aux: bool = False,

@@ -1,7 +1,6 @@
 """`jopt.root` and `jopt.fixed_point`."""
 
 from collections.abc import Callable
-from typing import Any
 
 from jopt.api.scipy_names import front_door
 from jopt.api.solve import IMPLICIT, Derivative, HistoryOption, solve
@@ -15,7 +14,7 @@ from jopt.problems.equations.roots import FixedPoint, Root
 def root(
     fun: Callable[..., PyTree],
     x0: PyTree,
-    args: Any = (),
+    args: PyTree = (),
     *,
     solver: Solver | None = None,
     tol: Scalar | None = None,
@@ -58,7 +57,7 @@ def root(
 def fixed_point(
     fun: Callable[..., PyTree],
     x0: PyTree,
-    args: Any = (),
+    args: PyTree = (),
     *,
     solver: Solver | None = None,
     tol: Scalar | None = None,

@@ -1,11 +1,8 @@
 """`jopt.root_scalar` and `jopt.minimize_scalar`."""
 
-from collections.abc import Callable
-from typing import Any
-
 from jopt.api.scipy_names import front_door
 from jopt.api.solve import IMPLICIT, Derivative, HistoryOption, solve
-from jopt.core.record import Scalar
+from jopt.core.record import PyTree, Scalar, UserFunction, UserInput
 from jopt.core.solution import Solution
 from jopt.driver.protocol import Solver
 from jopt.problems.equations.scalar import ScalarMinimization, ScalarRoot
@@ -13,9 +10,9 @@ from jopt.problems.equations.scalar import ScalarMinimization, ScalarRoot
 
 @front_door
 def root_scalar(
-    fun: Callable[..., Any],
-    bracket: Any,
-    args: Any = (),
+    fun: UserFunction,
+    bracket: UserInput,
+    args: PyTree = (),
     *,
     solver: Solver | None = None,
     tol: Scalar | None = None,
@@ -58,9 +55,9 @@ def root_scalar(
 
 @front_door
 def minimize_scalar(
-    fun: Callable[..., Any],
-    bracket: Any,
-    args: Any = (),
+    fun: UserFunction,
+    bracket: UserInput,
+    args: PyTree = (),
     *,
     solver: Solver | None = None,
     tol: Scalar | None = None,

@@ -1,13 +1,13 @@
 """A sparse matrix that passes through `jit`, `vmap` and `grad`."""
 
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jopt.core.record import Record, static
+from jopt.core.record import Record, UserInput, static
 
 
 class SparseMatrix(Record):
@@ -16,13 +16,13 @@ class SparseMatrix(Record):
     The arrays may be NumPy's, which keeps float64 data whole whatever JAX's 64-bit mode is.
     """
 
-    data: Any
-    rows: Any
-    columns: Any
+    data: UserInput
+    rows: UserInput
+    columns: UserInput
     shape: tuple[int, int] = static()
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         return self.data.dtype
 
     @property
@@ -104,7 +104,7 @@ def take_columns(matrix: Matrix, indices: np.ndarray) -> Matrix:
     places = np.full(matrix.shape[1], -1, np.int32)
     places[indices] = np.arange(indices.size)
     # Where positions are traced the number of entries cannot shrink, and the others become zeros.
-    kept: Any = slice(None) if indices.size else slice(0)
+    kept: slice | np.ndarray = slice(None) if indices.size else slice(0)
     if not isinstance(matrix.columns, jax.core.Tracer):
         kept = np.flatnonzero(places.take(np.asarray(matrix.columns), mode="clip") >= 0)
     columns = jnp.asarray(places)[matrix.columns[kept]]

@@ -74,6 +74,7 @@ def test_the_default_follows_form_and_size():
         jopt.quadprog(big, ones, big, ones)
 
 
+@pytest.mark.slow
 def test_a_very_sparse_lp_matches_highs():
     rng = np.random.default_rng(0)
     A = scipy.sparse.random_array((60, 300), density=0.015, rng=rng, format="csr")

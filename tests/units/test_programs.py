@@ -106,6 +106,14 @@ def test_a_big_m_excuses_no_violation(dtype):
                 np.testing.assert_allclose(solution.x, [0, 3, 1], atol=1e-4)
 
 
+@pytest.mark.slow
+def test_a_qp_whose_gradient_vanishes_at_the_answer(data):
+    """A robot at rest: forces without a cost, and states that rounding alone moves off zero."""
+    problem = jopt.read_mps(data / "mpc" / "quadcmpc4.qps.gz")
+    solution = jopt.solve(problem, solver=jopt.ActiveSet(), max_steps=500)
+    assert solution.success and solution.value == pytest.approx(0, abs=1e-20)
+
+
 def test_rows_of_integers_are_judged_by_what_is_left():
     violation = jax.jit(lambda p, x: integer.infeasibility(p, integer.leeway_of(p), x))
     problem = flat(None, np.ones(3), [[1, 1, 1e11], [0.1, 0.2, 0]], [1e11 + 2, 0.3], integrality=1)
@@ -113,6 +121,7 @@ def test_rows_of_integers_are_judged_by_what_is_left():
     assert violation(problem, np.array([3.0, 0, 1])) > 0.1
 
 
+@pytest.mark.slow
 def test_the_value_is_right_when_a_constant_cancels_most_of_it():
     rng = np.random.default_rng(0)
     for _ in range(20):

@@ -58,9 +58,12 @@ def units(rows: Rows) -> Units:
     # A limit below the rounding of the typical size is noise.
     least = jnp.minimum(jnp.maximum(least, eps(least) * typical) / share, typical)
     costs = least * jnp.abs(p.q)
-    cost = max_norm(costs)
+    cost, slope, weight = max_norm(costs), max_norm(p.q), jnp.ones((), costs.dtype)
     if p.P is not None:
-        cost = jnp.where(cost > 0, cost, share * max_norm(least * (abs(p.P) @ least)))
+        # Without a linear term the answer may have no gradient, and the curvature sets the scale.
+        weight = jnp.where(cost > 0, weight, share)
+        cost = jnp.where(cost > 0, cost, max_norm(least * (abs(p.P) @ least)))
+        slope = jnp.where(slope > 0, slope, share * max_norm(abs(p.P) @ jnp.ones_like(least)))
     cost = jnp.where(cost > 0, cost, 1)
     # One huge penalty must not hide the error in the ordinary costs.
     cheapest = jnp.clip(jnp.min(jnp.where(costs > 0, costs, jnp.inf)), share * cost, cost)
@@ -69,7 +72,7 @@ def units(rows: Rows) -> Units:
     given = jnp.maximum(jnp.minimum(rows.norms(jnp.ones_like(least)), 1), share * natural)
     own, loosest = limits + jnp.minimum(given, natural), limits + given
     reach = 1 + max_norm(limits / norms)
-    return Units(least, typical, norms, own, loosest, reach, cost, share * cheapest)
+    return Units(least, typical, norms, own, loosest, reach, cost, slope, share * weight * cheapest)
 
 
 def with_units(problem: Q) -> Q:
@@ -122,7 +125,7 @@ def gradient_sizes(unit: Units, x: Array, gradient: Array) -> tuple[Array, Array
     extent = jnp.minimum(jnp.abs(x) + unit.least, unit.typical)
     cost = jnp.maximum(unit.cost, max_norm(extent * gradient))
     natural, tightest = cost / unit.typical, max(shares(x)[0], 1 / _LOOSEST)
-    size = jnp.clip(max_norm(gradient), tightest * natural, natural)
+    size = jnp.clip(jnp.maximum(unit.slope, max_norm(gradient)), tightest * natural, natural)
     return jnp.maximum(size, gradient), cost / unit.least
 
 

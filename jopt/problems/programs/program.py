@@ -41,6 +41,7 @@ class Units(NamedTuple):
         loosest: The most that the sizes of a point add up to in that scale.
         reach: The largest limit, in units of its row's norm, plus about 1.
         cost: The largest cost of a variable of its least size.
+        slope: The size of the gradient in the units that the user chose.
         gap: The size of an objective whose value is zero.
     """
 
@@ -51,6 +52,7 @@ class Units(NamedTuple):
     loosest: Array
     reach: Array
     cost: Array
+    slope: Array
     gap: Array
 
 

@@ -86,6 +86,7 @@ def test_derivatives_at_vertices_and_on_flat_faces():
     np.testing.assert_allclose(change(3.0, np.array([1.0, 1]), 0.0)[0], [0.5, 0.5, 1], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_batch_sets_no_memory_aside_for_its_flat_instances():
     def total(q, curvatures):
         solver = jopt.InteriorPoint()
@@ -101,6 +102,7 @@ def test_a_batch_sets_no_memory_aside_for_its_flat_instances():
     assert compiled.memory_analysis().temp_size_in_bytes < 8 * size * (3 * n) ** 2 * 1.5
 
 
+@pytest.mark.slow
 def test_second_derivatives_of_point_dual_and_value():
     def outputs(p):
         """x = (4/(1 + p), 1), and the row's multiplier is 3 − p."""
@@ -111,6 +113,7 @@ def test_second_derivatives_of_point_dual_and_value():
     np.testing.assert_allclose(jax.jit(jax.hessian(outputs))(1.0), [1, 0, -2], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_smoothing_gives_the_central_path_and_its_derivative():
     def on_path(numbers):
         c, smoothing = numbers

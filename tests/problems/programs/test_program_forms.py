@@ -56,6 +56,7 @@ FORMS = pytest.mark.parametrize("restate", ["standard_form", "dual"])
 @FORMS
 @pytest.mark.parametrize("convert", [np.asarray, scipy.sparse.csr_array], ids=["dense", "sparse"])
 @pytest.mark.parametrize("maximize", [False, True])
+@pytest.mark.slow
 def test_an_lp_keeps_its_value_point_and_duals(restate, convert, maximize):
     for seed in range(5):
         problem = program(seed, convert, maximize=maximize)
@@ -76,6 +77,7 @@ def test_a_qps_standard_form_has_the_same_objective_everywhere():
         np.testing.assert_allclose(value(form.problem, point), value(problem, form.recover(point)))
 
 
+@pytest.mark.slow
 def test_a_qps_dual_reaches_the_primal_optimum():
     """max −x² − xy − y² + 6x + 9y with x + y ≤ 2 and x ≤ 5 is 14.25, at (−0.5, 2.5)."""
     P, bounds = -np.array([[2.0, 1], [1, 2]]), jopt.Bounds(None, [5, INF])
@@ -88,6 +90,7 @@ def test_a_qps_dual_reaches_the_primal_optimum():
 
 
 @FORMS
+@pytest.mark.slow
 def test_traced_limits_and_positions(restate):
     problem = program(0, lambda A: BCOO.fromdense(A, nse=A.size))
     form = jax.jit(lambda p: getattr(p, restate)())(problem)

@@ -27,8 +27,8 @@ def first_minimizer(problem: Program, x: Array, direction: Array) -> Array:
     order = jnp.argsort(times)
     rank = jnp.argsort(order)
     own = diagonal(problem.P) * direction**2
-    ahead = _later(problem.P, rank) @ direction
-    behind = direction * (_later(problem.P, rank).T @ distance)
+    with_later = _later(problem.P, rank) @ direction
+    with_earlier = direction * (_later(problem.P, rank).T @ distance)
 
     def over_moving(terms: Array) -> Array:
         return lax.cumsum(terms[order], reverse=True)
@@ -38,8 +38,8 @@ def first_minimizer(problem: Program, x: Array, direction: Array) -> Array:
 
     # On piece k the first k variables have stopped, and the slope is `linear + t·curvature`.
     slopes = problem.gradient(x) * direction
-    linear = over_moving(slopes) + over_stopped(distance * ahead - behind)
-    curvature = over_moving(own + 2 * direction * ahead)
+    linear = over_moving(slopes) + over_stopped(distance * with_later - with_earlier)
+    curvature = over_moving(own + 2 * direction * with_later)
     ends = times[order]
     starts = _shifted(ends)
     real = ends > starts

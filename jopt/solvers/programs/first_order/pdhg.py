@@ -221,8 +221,8 @@ def _restart(problem: Program, state: PDHGState, image: Point) -> PDHGState:
     spread = eps(weight) ** (-3 / 4)
     weight = jnp.clip(weight, first / spread, first * spread)
     matrix_norm = primal_dual.matrix_norm(problem, metric)
-    ahead = primal_dual.step(problem, primal_dual.step_sizes(metric, matrix_norm, weight), end)
-    residual = _residual(weight, matrix_norm, *_extent(problem, metric, ahead.minus(end)))
+    following = primal_dual.step(problem, primal_dual.step_sizes(metric, matrix_norm, weight), end)
+    residual = _residual(weight, matrix_norm, *_extent(problem, metric, following.minus(end)))
     return state.replace(
         run=_new_run(image, weight, residual), metric=metric, matrix_norm=matrix_norm
     )

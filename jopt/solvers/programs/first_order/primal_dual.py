@@ -41,9 +41,9 @@ def step(problem: Program, step_sizes: Point, point: Point) -> Point:
     """Descend in `x`, then ascend in the multipliers at the extrapolated `x`."""
     p, (x, eq, ineq) = problem, point
     x = clip(problem, x - step_sizes.x * (p.q + transposed_product(p, eq, ineq)))
-    ahead = 2 * x - point.x
-    eq += step_sizes.eq * (p.A_eq @ ahead - p.b_eq)
-    ineq += step_sizes.ineq * (p.A_ub @ ahead - finite_part(p.b_ub))
+    extrapolated = 2 * x - point.x
+    eq += step_sizes.eq * (p.A_eq @ extrapolated - p.b_eq)
+    ineq += step_sizes.ineq * (p.A_ub @ extrapolated - finite_part(p.b_ub))
     return Point(x, eq, jnp.where(ineq < 0, 0, ineq))
 
 

@@ -208,18 +208,18 @@ def _plan_polish(
     corrected = jnp.where(old.active, point.z > 0, measured.violations > tol)
     active = has_slack(rows) & jnp.where(polishing, corrected, falling)
     settled = jnp.all(active == old.active)
-    ripe = (measured.optimality <= tol) | (settled & (measured.optimality <= _NEAR))
-    ripe &= moved & ~old.feasibility_phase & _is_exact(rows.problem)
-    again = polishing & (old.corrections > 0) & (new.best > tol) & ~settled
-    due = ripe | again
+    converging = (measured.optimality <= tol) | (settled & (measured.optimality <= _NEAR))
+    converging &= moved & ~old.feasibility_phase & _is_exact(rows.problem)
+    correcting = polishing & (old.corrections > 0) & (new.best > tol) & ~settled
+    due = converging | correcting
     restart = (old.next_pass == Pass.START) & ~moved
     # The polishes after pivots or a warm start take the place of steps, and count as such.
     opening = polishing & (old.attempt <= Attempt.WARM) & (old.progress.mu == jnp.inf)
     return new.replace(
         # The driver would stop at once if it saw a point pass before its polish.
-        optimality=jnp.where(ripe, old.optimality, new.best),
+        optimality=jnp.where(converging, old.optimality, new.best),
         steps=new.steps + opening,
         next_pass=jnp.where(due, Pass.POLISH, jnp.where(restart, Pass.START, Pass.STEP)),
-        active=jnp.where(moved | again, active, old.active),
-        corrections=jnp.where(moved, 0, old.corrections - again),
+        active=jnp.where(moved | correcting, active, old.active),
+        corrections=jnp.where(moved, 0, old.corrections - correcting),
     )

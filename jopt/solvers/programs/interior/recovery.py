@@ -76,7 +76,7 @@ def recover(
         ray = jnp.where(found, ray, certificate.ray)
         feasible = feasibility_phase & moved & (measured.violation <= tol)
 
-        status, attempt = _carry_on(state, status, found, feasible, jnp.any(ray != 0))
+        status, attempt = _next_attempt(state, status, found, feasible, jnp.any(ray != 0))
         status = jnp.where(infeasible, Status.INFEASIBLE, status).astype(jnp.int32)
         return status, Certificate(farkas, ray), attempt.astype(jnp.int32)
 
@@ -97,7 +97,7 @@ def recover(
     )
 
 
-def _carry_on(
+def _next_attempt(
     state: InteriorState, status: Array, found: Array, feasible: Array, has_ray: Array
 ) -> tuple[Array, Array]:
     """The status and the attempt from here on. `found` says that the ray is new."""
@@ -107,11 +107,13 @@ def _carry_on(
     following = jnp.where(state.feasibility_phase & ~has_ray, Attempt.FAR, Attempt.ELASTIC)
     following = jnp.where(warm, Attempt.COLD, following)
     # Near a solution, being stuck means that the dtype has run out of digits.
-    hopeful = warm | (state.best > default_tol(state.x.dtype) ** 0.5)
-    again = ended & hopeful & (state.attempt != Attempt.FAR) & (following != state.attempt)
-    status = jnp.where(ended & ~again & ~found, Status.STALLED, status)
+    recoverable = warm | (state.best > default_tol(state.x.dtype) ** 0.5)
+    restarts = ended & recoverable & (state.attempt != Attempt.FAR) & (following != state.attempt)
+    status = jnp.where(ended & ~restarts & ~found, Status.STALLED, status)
     status = jnp.where(feasible & has_ray, Status.UNBOUNDED, status)
-    return status, jnp.where(found, Attempt.FEASIBILITY, jnp.where(again, following, state.attempt))
+    return status, jnp.where(
+        found, Attempt.FEASIBILITY, jnp.where(restarts, following, state.attempt)
+    )
 
 
 def _dominant_part(vector: Array, weight: Array) -> Array:

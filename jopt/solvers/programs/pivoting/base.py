@@ -40,14 +40,14 @@ S = TypeVar("S", bound=PivotState)
 
 
 class Pivoting(Solver[ScaledProgram, S]):
-    """A method that keeps a basis, and can start from any set of variables as its guess."""
+    """A method that keeps a basis, and can start from any set of variables as the basic ones."""
 
     problem_types: ClassVar = (QuadraticProgram,)
     _unrolls = False
 
     @abc.abstractmethod
     def _start(self, problem: ScaledProgram, basic: Array, values: Array) -> S:
-        """The state for a guess at the basic variables and at every variable's value."""
+        """The state for a choice of basic variables and of every variable's value."""
 
     def check(self, problem: QuadraticProgram) -> None:
         super().check(problem)

@@ -42,7 +42,7 @@ class Simplex(Pivoting[SimplexState]):
     Both kinds use steepest-edge pricing and Harris's ratio test on a dense tableau with bounded
     variables. A run of degenerate pivots is met by perturbing the costs and then by Bland's rule,
     so the method cannot cycle. Pick it for an exact vertex and its basis, `state.basis`, or to
-    re-solve a changing LP: `warm_start` reuses the basis, or guesses one from another method's
+    re-solve a changing LP: `warm_start` reuses the basis, or builds one from another method's
     answer. `steps` counts pivots. Only a candidate for the answer is measured; until then
     `optimality` is 1. Nocedal and Wright, chapter 13.
 

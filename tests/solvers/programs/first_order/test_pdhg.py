@@ -120,6 +120,7 @@ def test_nan_is_found_at_once():
     assert (sol.status, sol.steps) == (Status.NONFINITE, 0)
 
 
+@pytest.mark.slow
 def test_warm_starts_continue_the_run_or_use_its_point():
     whole, sol = solve(TRANSPORT), solve(TRANSPORT, max_steps=1)
     assert whole.steps > 2
@@ -133,6 +134,7 @@ def test_warm_starts_continue_the_run_or_use_its_point():
     np.testing.assert_allclose(moved.value, 80000, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_sparse_problem_and_its_gradient_stay_sparse():
     """As a dense array this matrix would take 28 GB."""
     n = 60_000
@@ -146,6 +148,7 @@ def test_a_sparse_problem_and_its_gradient_stay_sparse():
     np.testing.assert_allclose(gradient, 1, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_transport_with_few_routes_in_use_takes_few_steps():
     """With one metric throughout, this takes over twice the steps allowed here."""
     rng, side = np.random.default_rng(0), 100

@@ -182,6 +182,7 @@ def test_a_warm_start_on_other_data_keeps_only_what_holds(solve):
     assert solve(p, solve(p, gap=0.05)).value == earlier.value
 
 
+@pytest.mark.slow
 def test_a_full_store_is_never_success_in_a_maximization_with_a_constant():
     p = knapsack(0)
     problem = jopt.QuadraticProgram(
@@ -194,6 +195,7 @@ def test_a_full_store_is_never_success_in_a_maximization_with_a_constant():
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.slow
 def test_the_integer_files(solve, data):
     with open(data / "mps_forms" / "index.csv") as index:
         files = [(jopt.read_mps(data / "mps_forms" / e["file"]), e) for e in csv.DictReader(index)]

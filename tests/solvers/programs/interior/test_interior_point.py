@@ -53,9 +53,9 @@ def assert_certified(data, solution):
     y = solution.certificate.farkas if solution.status == Status.INFEASIBLE else solution.duals
     z = np.concatenate([y.ineq, y.lower, y.upper])
     assert z.min() >= 0 and not z[~finite].any()
-    force, worth = A_eq.T @ y.eq + G.T @ z, b_eq @ y.eq + limits[finite] @ z[finite]
+    combined, worth = A_eq.T @ y.eq + G.T @ z, b_eq @ y.eq + limits[finite] @ z[finite]
     if solution.status == Status.INFEASIBLE:
-        assert worth < 0 and np.abs(force).max() <= -1e-7 * worth
+        assert worth < 0 and np.abs(combined).max() <= -1e-7 * worth
         return
     assert np.all(G @ x <= limits + 1e-6) and np.allclose(A_eq @ x, b_eq, atol=1e-6)
     if solution.status == Status.UNBOUNDED:
@@ -64,7 +64,7 @@ def assert_certified(data, solution):
         np.testing.assert_allclose(np.vstack([A_eq, P]) @ ray, 0, atol=1e-7)
         return
     assert solution.status == Status.SUCCESS
-    np.testing.assert_allclose(P @ x + q + force, 0, atol=1e-6)
+    np.testing.assert_allclose(P @ x + q + combined, 0, atol=1e-6)
     np.testing.assert_allclose(x @ P @ x + q @ x + worth, 0, atol=1e-6)
 
 
@@ -184,41 +184,42 @@ def test_integer_qps_end_with_evidence(kind):
 
 
 @pytest.mark.parametrize("kind", ["lp", "qp"])
-def test_a_guessed_active_set_changes_no_answer(kind):
-    rng, guessed = np.random.default_rng(0), []
+def test_dual_pivoting_changes_no_answer(kind):
+    rng, pivoted = np.random.default_rng(0), []
     for seed in range(300):
         P, q, A_ub, b_ub, *rest = integer_program(seed, curved=True)
         P += np.diag(10 ** rng.uniform(-2, 1, N)) * (seed % 5 > 0)
-        # Integer data makes ties, where no guess is used.
+        # Integer data makes ties, where the pivots are not used.
         jitter = rng.uniform(0, 0.5, N) * (seed % 4 > 0)
         data = (P, q + jitter, A_ub, b_ub + jitter[:UB], *rest)
         quick, plain = solve(data, f"default {kind}"), solve(data, kind)
         assert quick.status == plain.status
         if plain.success:
             np.testing.assert_allclose(quick.x, plain.x, atol=1e-5)
-            guessed.append(quick.state.progress.mu == INF)
-    assert 0.5 < np.mean(guessed) < 1
+            pivoted.append(quick.state.progress.mu == INF)
+    assert 0.5 < np.mean(pivoted) < 1
 
 
 @pytest.mark.parametrize("curved", [False, True])
+@pytest.mark.slow
 def test_a_batch_of_regular_programs_needs_only_pivots(curved):
     rng, size, n = np.random.default_rng(0), 70, 4
     A, inside = rng.normal(size=(size, 7, n)), rng.uniform(-1, 1, (size, n))
     b = np.einsum("bij,bj->bi", A, inside) + rng.uniform(0, 1, (size, 7)) * (np.arange(7) > 0)
     q, P = 3 * rng.normal(size=(size, n)), (np.eye(n) + 0.5) * curved
 
-    def guess(q, A, b):
+    def default(q, A, b):
         return jopt.quadprog(P if curved else None, q, A[1:], b[1:], A[:1], b[:1], (-2, 2))
 
-    found = jax.device_get(jax.jit(jax.vmap(guess))(q, A, b))
+    found = jax.device_get(jax.jit(jax.vmap(default))(q, A, b))
     assert found.success.all() and (found.state.attempt == Attempt.PIVOTED).all()
     duals = found.duals
     z = np.hstack([duals.eq, duals.ineq, duals.lower, duals.upper])
-    misses = np.hstack([np.einsum("bij,bj->bi", A, found.x) - b, -2 - found.x, found.x - 2])
-    force = np.einsum("bij,bi->bj", A, z[:, :7]) - duals.lower + duals.upper
-    assert z[:, 1:].min() >= 0 and misses.max() < 1e-13 and np.abs(misses[:, 0]).max() < 1e-13
-    np.testing.assert_allclose(found.x @ P + q + force, 0, atol=1e-11)
-    np.testing.assert_allclose(z * misses, 0, atol=1e-11)
+    residuals = np.hstack([np.einsum("bij,bj->bi", A, found.x) - b, -2 - found.x, found.x - 2])
+    combined = np.einsum("bij,bi->bj", A, z[:, :7]) - duals.lower + duals.upper
+    assert z[:, 1:].min() >= 0 and residuals.max() < 1e-13 and np.abs(residuals[:, 0]).max() < 1e-13
+    np.testing.assert_allclose(found.x @ P + q + combined, 0, atol=1e-11)
+    np.testing.assert_allclose(z * residuals, 0, atol=1e-11)
 
 
 def test_a_repeated_row_shares_its_multiplier():
@@ -246,12 +247,14 @@ def test_float32_agrees_with_float64():
         assert not double.success or single.value == pytest.approx(double.value, 1e-4, 1e-3)
 
 
+@pytest.mark.slow
 def test_a_batch_keeps_its_statuses_apart():
     programs = [data for data, _ in FAILING.values()] + [FAR, padded([np.nan])]
     batch = jax.vmap(compiled("qp"))(*map(np.stack, zip(*programs, strict=True)))
     assert batch.status.tolist() == [solve(data).status for data in programs]
 
 
+@pytest.mark.slow
 def test_warm_start_cuts_the_steps_on_a_drifting_problem():
     rng = np.random.default_rng(0)
     G, h = rng.normal(size=(12, 6)), rng.uniform(0.1, 1, 12)
@@ -275,6 +278,7 @@ def test_options_are_checked():
         jopt.quadprog(np.eye(9), np.ones(9), solver=jopt.InteriorPoint(memory_limit=100))
 
 
+@pytest.mark.slow
 def test_a_netlib_problem(data):
     solution = jopt.solve(jopt.read_mps(data / "netlib" / "bore3d.mps.gz"))
     assert solution.success and solution.value == pytest.approx(1373.080394208, rel=1e-8)

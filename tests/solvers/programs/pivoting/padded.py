@@ -101,26 +101,26 @@ def by_highs(p):
 
 def violation(p, x):
     x = x[: p.c.size]
-    misses = [p.A_ub @ x - p.b_ub, np.abs(p.A_eq @ x - p.b_eq), p.lower - x, x - p.upper]
-    return np.concatenate(misses).max()
+    residuals = [p.A_ub @ x - p.b_ub, np.abs(p.A_eq @ x - p.b_eq), p.lower - x, x - p.upper]
+    return np.concatenate(residuals).max()
 
 
-def force_and_worth(p, duals):
+def combine_rows(p, duals):
     """`Gᵀz` and `hᵀz` for all the constraints `G x ≤ h`, after checking the signs."""
     n = p.c.size
     parts = (duals.ineq[: p.b_ub.size], duals.lower[:n], duals.upper[:n], duals.eq[: p.b_eq.size])
     assert all((part >= 0).all() for part in parts[:3])
-    force = p.A_ub.T @ parts[0] - parts[1] + parts[2] + p.A_eq.T @ parts[3]
+    combined = p.A_ub.T @ parts[0] - parts[1] + parts[2] + p.A_eq.T @ parts[3]
     z, limits = np.concatenate(parts), np.concatenate([p.b_ub, -p.lower, p.upper, p.b_eq])
-    return force, z[z != 0] @ limits[z != 0]
+    return combined, z[z != 0] @ limits[z != 0]
 
 
 def assert_evidence(p, solution):
     """Check the duals or the certificate, without the library's own measures."""
     x, ray = solution.x[: p.c.size], solution.certificate.ray[: p.c.size]
     if solution.status == Status.INFEASIBLE:
-        force, worth = force_and_worth(p, solution.certificate.farkas)
-        assert np.abs(force).max() < 1e-9 and worth < -1e-6
+        combined, worth = combine_rows(p, solution.certificate.farkas)
+        assert np.abs(combined).max() < 1e-9 and worth < -1e-6
         return
     assert violation(p, x) < 1e-8
     if solution.status == Status.UNBOUNDED:
@@ -128,6 +128,6 @@ def assert_evidence(p, solution):
         assert violation(p, x + 1e3 * ray) < 1e-6
         return
     assert solution.status == Status.SUCCESS
-    (force, worth), gradient = force_and_worth(p, solution.duals), p.P @ x + p.c
-    np.testing.assert_allclose(force, -gradient, atol=1e-7)
+    (combined, worth), gradient = combine_rows(p, solution.duals), p.P @ x + p.c
+    np.testing.assert_allclose(combined, -gradient, atol=1e-7)
     np.testing.assert_allclose(worth, -gradient @ x, atol=1e-7, rtol=1e-9)

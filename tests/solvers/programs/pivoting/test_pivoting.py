@@ -137,6 +137,7 @@ def test_float32_qps_agree_with_float64():
         assert not double.success or single.value == pytest.approx(double.value, rel=1e-4, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_constraint_blocks_without_rows():
     rows, limits = np.zeros((0, 2)), np.zeros(0)
     P, q = np.diag([2.0, 4.0]), [-4, 4]
@@ -199,6 +200,7 @@ def test_a_warm_start_cuts_the_pivots_on_a_drifting_problem(kind):
     np.testing.assert_allclose([warm.value for warm in warms], [cold.value for cold in colds[1:]])
 
 
+@pytest.mark.slow
 def test_simplex_guesses_a_basis_from_another_methods_answer():
     p = program(*drifting(0), upper=3)
     near = padded(jopt.Simplex)(p)
@@ -214,6 +216,7 @@ def state_fields(solution):
     }
 
 
+@pytest.mark.slow
 def test_blands_rule_and_rebuilding_reach_the_same_answers(monkeypatch):
     """Neither is ever needed on small problems, so here both are used on every pivot."""
     monkeypatch.setattr(iterate.SimplexIterate, "bland", jnp.asarray(True))
