@@ -58,10 +58,9 @@ def units(rows: Rows) -> Units:
     # A limit below the rounding of the typical size is noise.
     least = jnp.minimum(jnp.maximum(least, eps(least) * typical) / share, typical)
     costs = least * jnp.abs(p.q)
-    cost, slope, weight = max_norm(costs), max_norm(p.q), jnp.ones((), costs.dtype)
+    cost, slope = max_norm(costs), max_norm(p.q)
     if p.P is not None:
         # Without a linear term the answer may have no gradient, and the curvature sets the scale.
-        weight = jnp.where(cost > 0, weight, share)
         cost = jnp.where(cost > 0, cost, max_norm(least * (abs(p.P) @ least)))
         slope = jnp.where(slope > 0, slope, share * max_norm(abs(p.P) @ jnp.ones_like(least)))
     cost = jnp.where(cost > 0, cost, 1)
@@ -72,7 +71,7 @@ def units(rows: Rows) -> Units:
     given = jnp.maximum(jnp.minimum(rows.norms(jnp.ones_like(least)), 1), share * natural)
     own, loosest = limits + jnp.minimum(given, natural), limits + given
     reach = 1 + max_norm(limits / norms)
-    return Units(least, typical, norms, own, loosest, reach, cost, slope, share * weight * cheapest)
+    return Units(least, typical, norms, own, loosest, reach, cost, slope, share * cheapest)
 
 
 def with_units(problem: Q) -> Q:
