@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jopt.core.modes import entry_point
 from jopt.core.record import PyTree
-from jopt.driver.protocol import full_precision
 from jopt.problems import stationarity
 from jopt.problems.fitting.least_squares import LeastSquares
 from jopt.problems.programs.quadratic import QuadraticProgram
@@ -149,18 +149,14 @@ def _constraints(problem: Checked, x: Array) -> Array:
     return kkt.constraints(problem, x) if isinstance(problem, Minimization) else x[:0]
 
 
-@jax.jit
+@entry_point
 def _sample(problem: Checked, x: Array) -> tuple[Array, ...]:
-    with full_precision():
-        values = _constraints(problem, x)
-        mode = jax.jacrev if values.size < x.size else jax.jacfwd
-        jacobian = mode(lambda x: _constraints(problem, x))(x)
-        return *jax.value_and_grad(problem.objective)(x), values, jacobian
+    values = _constraints(problem, x)
+    mode = jax.jacrev if values.size < x.size else jax.jacfwd
+    jacobian = mode(lambda x: _constraints(problem, x))(x)
+    return *jax.value_and_grad(problem.objective)(x), values, jacobian
 
 
-@jax.jit
+@entry_point
 def _hessian(problem: Checked, x: Array, multipliers: Array) -> Array:
-    with full_precision():
-        return jax.hessian(lambda x: problem.objective(x) + multipliers @ _constraints(problem, x))(
-            x
-        )
+    return jax.hessian(lambda x: problem.objective(x) + multipliers @ _constraints(problem, x))(x)

@@ -8,7 +8,7 @@ from jax import Array
 from jopt.analysis import curvature, distance
 from jopt.analysis.local import HESSIAN_LIMIT, Fields, Local, largest, least_ratio, to_numpy
 from jopt.analysis.report import Kind
-from jopt.driver.protocol import full_precision
+from jopt.core.modes import entry_point
 from jopt.problems import stationarity
 from jopt.problems.smooth.minimization import Minimization
 
@@ -223,13 +223,11 @@ def _cast(local: Local, *arrays: np.ndarray | float) -> list[np.ndarray]:
     return [np.asarray(array, local.dtype) for array in arrays]
 
 
-@jax.jit
+@entry_point
 def _prox(problem: Minimization, u: Array, step: Array, x: Array) -> tuple[Array, Array]:
-    with full_precision():
-        return problem.prox(u, step), problem.project(x)
+    return problem.prox(u, step), problem.project(x)
 
 
-@jax.jit
+@entry_point
 def _prox_jacobian(problem: Minimization, u: Array, step: Array) -> Array:
-    with full_precision():
-        return jax.jacfwd(problem.prox)(u, step)
+    return jax.jacfwd(problem.prox)(u, step)

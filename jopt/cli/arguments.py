@@ -9,10 +9,19 @@ from jopt.driver.protocol import Solver
 from jopt.io.reader import MAX_BYTES
 from jopt.solvers.programs.first_order import PDHG, BoxQP, CoordinateDescent
 from jopt.solvers.programs.integer import BranchAndBound
-from jopt.solvers.programs.interior import InteriorPoint
+from jopt.solvers.programs.interior import DualPivoting, InteriorPoint
 from jopt.solvers.programs.pivoting import ActiveSet, Simplex
 
-_SOLVERS = (InteriorPoint, Simplex, ActiveSet, PDHG, BoxQP, CoordinateDescent, BranchAndBound)
+_SOLVERS = (
+    DualPivoting,
+    InteriorPoint,
+    Simplex,
+    ActiveSet,
+    PDHG,
+    BoxQP,
+    CoordinateDescent,
+    BranchAndBound,
+)
 _SOLVER_NAMES = ", ".join(kind.__name__ for kind in _SOLVERS)
 
 

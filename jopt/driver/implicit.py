@@ -3,17 +3,18 @@
 import functools
 
 import jax
-from jax import Array
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from jopt.core import control
+from jopt.core.modes import library_modes
 from jopt.core.record import Record
 from jopt.core.solution import Solution
 from jopt.driver import batching
 from jopt.driver.loop import Task, has_point
-from jopt.driver.protocol import full_precision
 from jopt.driver.tangents import gate, mask, push
 from jopt.linalg.arithmetic import is_float
+from jopt.linalg.cg import Product
 from jopt.linalg.least_norm import solve_least_norm
 from jopt.problems.base import Equation, Problem
 from jopt.problems.correction import products_near
@@ -32,7 +33,7 @@ class Implicit(Record):
 
 @jax.custom_jvp
 def _solve(task: Task) -> Solution:
-    with full_precision():
+    with library_modes():
         return batching.run(task)
 
 
@@ -56,7 +57,7 @@ def _solve_jvp(primals: tuple[Task], tangents: tuple[Task]) -> tuple[Solution, S
     def problem(data: dict[int, Array]) -> Problem:
         return jax.tree.unflatten(structure, [data.get(i, leaf) for i, leaf in enumerate(leaves)])
 
-    with full_precision():
+    with library_modes():
         equation = problem(data).equation(solution)
         z = equation.unknowns
         change = push(lambda d: equation.residual(z, problem(d)), (data,), (direction,))
@@ -73,13 +74,14 @@ def _solve_linearized(equation: Equation, problem: Problem, rhs: Array, success:
     """Solve with the equation's Jacobian. Only a solve that has succeeded can get NaN from it."""
     z = equation.unknowns
 
-    def residual(z: Array) -> Array:
-        return equation.residual(z, problem)
+    def linearize(problem: Problem, z: Array) -> Product:
+        return jax.linearize(lambda z: equation.residual(z, problem), z)[1]
 
-    _, product = jax.linearize(residual, z)
+    product = linearize(problem, z)
     if equation.solve is not None:
         return equation.solve(product, rhs)
-    measure = products_near(lambda z: jax.linearize(residual, z)[1], z)
+    fixed, point = lax.stop_gradient((problem, z))
+    measure = products_near(functools.partial(linearize, fixed), point)
     return solve_least_norm(
         product,
         rhs,

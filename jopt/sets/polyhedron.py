@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jopt.core import control
+from jopt.core.modes import library_modes
 from jopt.core.record import UserInput
 from jopt.core.status import Status
 from jopt.linalg.arithmetic import divide, dot, eps, finite_part, max_norm, norm, sqrt
@@ -90,6 +91,7 @@ def _nearest(A: Array, b: Array, point: Array) -> tuple[Array, Array]:
 
 
 @_nearest.defjvp
+@library_modes()
 def _nearest_jvp(
     primals: tuple[Array, ...], tangents: tuple[Array, ...]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
+from jopt.core.modes import entry_point
 from jopt.core.record import PyTree, Record, Scalar, UserFunction, UserInput
 from jopt.core.status import Status
 from jopt.linalg.layout import Layout
@@ -181,24 +182,22 @@ def failure_if(condition: Array, status: Status) -> Array:
     return jnp.where(jnp.any(condition), status, Status.RUNNING).astype(jnp.int32)
 
 
-@jax.jit
+@entry_point
 def _project(term: Set, x: PyTree) -> PyTree:
     layout = Layout.of(x, "x")
-    with jax.default_matmul_precision("highest"):
-        return layout.unflatten(term._bind(layout)._project(layout.flatten(x)))
+    return layout.unflatten(term._bind(layout)._project(layout.flatten(x)))
 
 
-@jax.jit
+@entry_point
 def _value(term: Penalty, x: PyTree) -> Array:
     layout = Layout.of(x, "x")
     return term._bind(layout)._value(layout.flatten(x))
 
 
-@jax.jit
+@entry_point
 def _prox(term: Penalty, x: PyTree, step: Scalar) -> PyTree:
     layout = Layout.of(x, "x")
-    with jax.default_matmul_precision("highest"):
-        flat = term._bind(layout)._prox(layout.flatten(x), jnp.asarray(step, layout.dtype))
+    flat = term._bind(layout)._prox(layout.flatten(x), jnp.asarray(step, layout.dtype))
     return layout.unflatten(flat)
 
 

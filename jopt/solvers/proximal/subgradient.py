@@ -1,12 +1,12 @@
 """The subgradient method."""
 
-from typing import ClassVar, Literal
+from typing import ClassVar, Literal, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jopt.core.record import Record, UserInput, static
+from jopt.core.record import Record, UserFunction, UserInput, foreign, static
 from jopt.core.status import Status
 from jopt.driver.protocol import Solver, State
 from jopt.linalg.arithmetic import divide, dot, eps, max_norm, norm, select, sqrt
@@ -82,18 +82,28 @@ class Subgradient(Solver[Minimization, SubgradientState]):
     rule: Rule = static(default="diminishing")
     step_size: UserInput = None
     optimal_value: UserInput = None
+    _schedule: UserFunction | None = foreign(default=None)
 
     def __post_init__(self) -> None:
         check_choice("rule", self.rule, Rule)
-        if self.rule == "constant" and self.step_size is None:
+        if self.rule == "constant" and self.step_size is None and self._schedule is None:
             raise ValueError('Subgradient(rule="constant") needs a step_size.')
         if self.rule == "polyak" and (self.optimal_value is None or self.step_size is not None):
             raise ValueError('Subgradient(rule="polyak") needs optimal_value, and no step_size.')
         if callable(self.step_size):
-            count = jax.ShapeDtypeStruct((), jnp.int32)
-            object.__setattr__(self, "step_size", lift(self.step_size, (count,), (), "step_size"))
+            # A function cannot be a leaf. It is traced for each solve, and then takes this place.
+            object.__setattr__(self, "_schedule", self.step_size)
+            object.__setattr__(self, "step_size", None)
         elif self.step_size is not None:
             check_between("step_size", self.step_size)
+
+    def trace_options(self, problem: Minimization) -> Self:
+        if self._schedule is None:
+            return self
+        count = jax.ShapeDtypeStruct((), jnp.int32)
+        return self.replace(
+            step_size=lift(self._schedule, (count,), (), "step_size"), _schedule=None
+        )
 
     def init(self, problem: Minimization, x0: Array) -> SubgradientState:
         x = problem.project(x0)

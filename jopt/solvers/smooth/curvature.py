@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jopt.core import control
+from jopt.core.modes import library_modes
 from jopt.core.record import PyTree
 from jopt.linalg.arithmetic import divide, dot, eps, finite_part, max_norm
 from jopt.linalg.cholesky import cholesky
@@ -76,6 +77,7 @@ def _eigh(matrix: Array) -> tuple[Array, Array]:
 
 
 @_eigh.defjvp
+@library_modes()
 def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[PyTree, PyTree]:
     values, vectors = _eigh(*primals)
     change, gaps = vectors.T @ tangents[0] @ vectors, values - values[:, None]

@@ -198,3 +198,16 @@ def test_hard_thresholding_ends_at_an_l_stationary_point():
 def test_bad_options_are_named(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+def test_a_schedule_is_read_again_for_each_solve():
+    rate = {"now": 0.25}
+    solver = jopt.Subgradient(rule="constant", step_size=lambda _: rate["now"])
+
+    def after_one_step(solver):
+        return jopt.minimize(lambda x: x**2, 1.0, solver=solver, max_steps=1).x
+
+    assert after_one_step(solver) == 0.5
+    rate["now"] = 0.125
+    assert after_one_step(solver) == 0.75
+    assert jax.tree.leaves(solver) == []
