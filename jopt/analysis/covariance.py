@@ -1,27 +1,26 @@
 """The uncertainty of a fit's parameters."""
 
 import functools
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jopt.core.record import PyTree, Scalar
+from jopt.core.record import PyTree, Scalar, UserFunction
 from jopt.core.solution import Solution
 from jopt.driver.loop import has_point
 from jopt.driver.protocol import full_precision
+from jopt.driver.tangents import gate
 from jopt.linalg.arithmetic import all_finite, divide, eps
 from jopt.linalg.jacobian import jacobian_columns
-from jopt.linalg.pseudoinverse import pseudoinverse
+from jopt.linalg.pseudoinverse import equilibrated_pseudoinverse
 from jopt.problems.fitting.least_squares import LeastSquares
 
 
 def covariance(
-    residual: Callable[..., Any],
+    residual: UserFunction,
     fit: Solution | PyTree,
-    args: Any = (),
+    args: PyTree = (),
     *,
     absolute_sigma: bool = False,
     loss: str = "linear",
@@ -67,11 +66,11 @@ def covariance(
 
 @functools.partial(jax.jit, static_argnums=4)
 def _covariance(
-    problem: LeastSquares, x: PyTree, pressure: PyTree, usable: Any, absolute: bool
+    problem: LeastSquares, x: PyTree, pressure: PyTree, usable: Array, absolute: bool
 ) -> Array:
     with full_precision():
         # A failed fit must not put NaN into the gradient of what it shares with others.
-        problem, x = jax.tree.map(lambda v: _shield(usable, v), (problem.flatten(), x))
+        problem, x = jax.tree.map(lambda v: gate(usable, v), (problem.flatten(), x))
         flatten = problem.layout.flatten
         residual, columns = jacobian_columns(problem.residual, flatten(x))
         held = jnp.zeros(len(columns), bool)
@@ -83,10 +82,11 @@ def _covariance(
 
         scale = lax.stop_gradient(divide(1, jnp.max(jnp.abs(columns), axis=1), 1))
         jacobian = columns.T * scale
-        inverse, basis = pseudoinverse(jacobian)
+        inverse, basis, *_ = equilibrated_pseudoinverse(jacobian, residual)
         freedom = residual.size - jnp.sum(jnp.any(basis != 0, axis=0), dtype=scale.dtype)
         # A parameter is determined if it has no part in the Jacobian's null space.
-        unknown = jnp.sum(inverse * jacobian.T, axis=1) < 1 - eps(scale) ** (1 / 3)
+        deficient = residual.size - freedom < jnp.sum(~held, dtype=scale.dtype)
+        unknown = deficient & (jnp.sum(inverse * jacobian.T, axis=1) < 1 - eps(scale) ** (1 / 3))
 
         stiffness = jnp.mean(problem.curvature(residual))
         spread = jnp.sum((problem.weight(residual) * residual) ** 2)
@@ -95,8 +95,3 @@ def _covariance(
         inverse = scale[:, None] * inverse
         matrix = jnp.where(unknown[:, None] | unknown, jnp.inf, (variance * inverse) @ inverse.T)
         return jnp.where(usable, jnp.where(held[:, None] | held, 0, matrix), jnp.nan)
-
-
-def _shield(usable: Any, leaf: Any) -> Any:
-    floating = jnp.issubdtype(leaf.dtype, jnp.floating)
-    return jnp.where(usable, leaf, lax.stop_gradient(leaf)) if floating else leaf

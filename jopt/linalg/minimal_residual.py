@@ -13,7 +13,7 @@ _WINDOW = 24
 _STAGNANT = 1e-2
 
 
-def minimal_residual(product: Product, rhs: Array, tol: float, max_steps: int) -> Array:
+def minimal_residual(product: Product, rhs: Array, tol: float, max_steps: Array | int) -> Array:
     """Solve `product(x) = rhs`, for a right-hand side of about unit size, to a relative `tol`.
 
     The generalized conjugate residual method on a sliding window (Saad, Iterative Methods for

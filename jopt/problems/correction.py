@@ -74,6 +74,7 @@ def newton_correction(
     stalled: Array | bool = True,
     coupled: Array | None = None,
     dense_limit: int = DENSE_LIMIT,
+    seed: Array | None = None,
 ) -> Correction:
     """The correction at a point of the system `function(x) = 0`.
 
@@ -91,6 +92,7 @@ def newton_correction(
         coupled: Which unknowns share an equation. With it, `units` must equilibrate a gradient's
             Jacobian, and save estimating both.
         dense_limit: The most unknowns for which the Jacobian is formed.
+        seed: The sizes from which a dense Jacobian without symmetry is equilibrated, if not `|x|`.
     """
     x, residual = lax.stop_gradient((x, residual))
     linearize = linearize or (lambda x: jax.linearize(function, x)[1])
@@ -108,7 +110,7 @@ def newton_correction(
     residual = within(finite_part(residual))
     product = free_linearize(x)
     if x.size <= dense_limit:
-        model = _by_matrix(product, free_linearize, x, residual, semidefinite, free)
+        model = _by_matrix(product, free_linearize, x, residual, semidefinite, free, seed)
     elif coupled is not None:
         model = _by_cg(product, x, residual, 1 / jnp.asarray(units), coupled, steps)
     else:
@@ -153,11 +155,12 @@ def _by_matrix(
     residual: Array,
     semidefinite: bool,
     free: Array | None,
+    seed: Array | None,
 ) -> _Model:
     identity = jnp.eye(x.size, dtype=bool)
     matrix = matrix_of(product, x, semidefinite)
     padded = matrix if free is None else jnp.where(identity & ~free, 1, matrix)
-    inverse = invert(padded, semidefinite, x, products_near(linearize, x))
+    inverse = invert(padded, semidefinite, x if seed is None else seed, products_near(linearize, x))
     acts = diagonal(matrix) != 0 if semidefinite else jnp.any(matrix != 0, axis=0)
     weights = jnp.where(acts, 1 / inverse.columns, 0)
     shared = (matrix != 0) & (jnp.sum(matrix != 0, axis=1) > 1)[:, None]

@@ -31,6 +31,7 @@ def test_agrees_with_curve_fit(absolute):
     )
 
 
+@pytest.mark.slow
 def test_robust_error_bars_match_the_scatter_of_a_batch_and_spare_it_a_failure():
     def fit(y):
         options = {"loss": "huber", "loss_scale": 0.1}
@@ -44,6 +45,7 @@ def test_robust_error_bars_match_the_scatter_of_a_batch_and_spare_it_a_failure()
     np.testing.assert_allclose(np.mean(covariances[1:], axis=0), np.cov(x[1:].T), rtol=0.25)
 
 
+@pytest.mark.slow
 def test_undetermined_parameters_are_infinite_and_held_ones_zero():
     def residual(x, y):
         return x["a"] + x["b"] + x["slope"] * T + x["top"] * T**2 - y
@@ -67,6 +69,7 @@ def test_the_derivative_in_a_design():
     assert jax.grad(variance)(2.0) == pytest.approx(-2 / 2**3 / (T @ T))
 
 
+@pytest.mark.slow
 def test_nist_certified_values(data):
     text = (data / "nist" / "MGH10.dat").read_text()
     table = np.loadtxt(re.findall(r"^\s*b\d+\s*=(.*)$", text, re.MULTILINE)).T

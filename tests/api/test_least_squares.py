@@ -25,6 +25,7 @@ def by_scipy(y=Y, **options):
 
 
 @pytest.mark.parametrize("loss", ["huber", "soft_l1", "cauchy"])
+@pytest.mark.slow
 def test_losses_mean_what_they_do_in_scipy(loss):
     fit = jax.jit(lambda s: jopt.least_squares(decay, np.array([1.0, 0]), loss=loss, loss_scale=s))
     for scale in (0.002, 0.1, 10.0):
@@ -38,6 +39,7 @@ def test_losses_mean_what_they_do_in_scipy(loss):
     assert fit(-1.0).status == jopt.Status.NONFINITE
 
 
+@pytest.mark.slow
 def test_derivatives_in_data_bound_and_loss_scale_match_differences():
     def fit(p):
         options = {"bounds": (None, jnp.stack([p[1], 9])), "loss": "soft_l1", "loss_scale": p[2]}
@@ -78,6 +80,7 @@ def test_two_pairs_are_lower_and_upper_as_in_scipy():
     assert state.x.tolist() == [2, 1]
 
 
+@pytest.mark.slow
 def test_a_large_fit_never_forms_the_jacobian():
     size = 4000
 
@@ -91,6 +94,7 @@ def test_a_large_fit_never_forms_the_jacobian():
     np.testing.assert_allclose(solution.x, 1, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_classical_gauss_newton_takes_the_textbook_step():
     solver = jopt.GaussNewton(line_search=jopt.linesearch.Constant(1.0))
     solution = jopt.least_squares(lambda x: x**2 - 2, 0.25, solver=solver, max_steps=1)

@@ -70,6 +70,7 @@ def test_equality_constraints():
 @pytest.mark.parametrize(
     ("p", "dtype", "error"), [(1, "d", 1e-7), (np.inf, "d", 1e-7), (1, "f", 1e-4)]
 )
+@pytest.mark.slow
 def test_corners_agree_with_highs(p, dtype, error):
     for seed in range(12):
         A, b, A_eq, b_eq = draw(seed, 6 if seed % 3 else 3)
@@ -82,6 +83,7 @@ def test_corners_agree_with_highs(p, dtype, error):
         assert solution.value == pytest.approx(scale * expected.fun, rel=error)
 
 
+@pytest.mark.slow
 def test_p_1_ignores_a_huge_outlier_and_finds_sparse_answers():
     A, _, A_eq, _ = draw(1)
     x = np.arange(6.0)
@@ -95,6 +97,7 @@ def test_p_1_ignores_a_huge_outlier_and_finds_sparse_answers():
 
 
 @pytest.mark.parametrize("p", [1.1, 40])
+@pytest.mark.slow
 def test_smooth_norms_have_a_vanishing_gradient(p):
     for seed in range(6):
         A, b, *_ = draw(seed, 6 if seed % 2 else 4)
@@ -112,6 +115,7 @@ def test_smooth_norms_have_a_vanishing_gradient(p):
 
 
 @pytest.mark.parametrize("p", [1, 1.5, 2, np.inf])
+@pytest.mark.slow
 def test_derivatives_match_differences(p):
     """The rank of A stays 3, so the answer also turns with the null space."""
     rng = np.random.default_rng(2)
@@ -130,6 +134,7 @@ def test_derivatives_match_differences(p):
     np.testing.assert_allclose(both(0.0)[0], differences, rtol=1e-3, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_wide_system_is_solved_exactly_with_the_pseudoinverse_as_derivative():
     A = np.array([[1.0, 2, 0], [0, 1, 3]])
     jacobian = jax.jacfwd(lambda b: jopt.lstsq(A.tolist(), b, p=4).x)(np.array([1.0, 2]))
@@ -166,6 +171,7 @@ def test_conjugate_gradient_statuses():
     assert by_cg(definite(np.logspace(0, 4, 12)).astype("f"), b.astype("f")).success
 
 
+@pytest.mark.slow
 def test_products_pytrees_and_a_preconditioner_in_solve_and_derivative():
     size = 300
     diagonal = np.logspace(0.5, 8, size)

@@ -1,23 +1,26 @@
 """A symmetric positive definite linear system, known through products."""
 
-from typing import Any, Self
+from dataclasses import field
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jopt.core.record import PyTree, foreign
+from jopt.core import control
+from jopt.core.record import PyTree, UserInput, foreign
 from jopt.core.solution import Duals, Solution
 from jopt.core.status import Status
-from jopt.linalg.arithmetic import all_finite, divide, dot, eps, max_norm, norm
+from jopt.linalg import scaling
+from jopt.linalg.arithmetic import all_finite, divide, dot, eps, irregular, max_norm, safe_norm
 from jopt.linalg.cg import Product, cg
 from jopt.linalg.layout import Layout
 from jopt.linalg.least_norm import DENSE_LIMIT
 from jopt.problems.accuracy import default_tol
-from jopt.problems.base import Equation, Problem, Verdict
+from jopt.problems.base import Equation, Iterate, Problem, Verdict
+from jopt.problems.correction import newton_correction
 from jopt.problems.programs.input import read_array
-from jopt.problems.stationarity import irregular
 from jopt.tracing import VectorFunction, vector_function
 
 # The rounding of one product, in units of its terms. It adds up over the steps as a random walk.
@@ -29,13 +32,31 @@ _USELESS = 0.1
 class LinearSystem(Problem):
     """Solve `A x = b`. The arguments are those of `jopt.conjugate_gradient`."""
 
-    A: Any = foreign()
+    corrects: ClassVar[bool] = True
+
+    A: UserInput = foreign()
     b: PyTree
-    preconditioner: Any = foreign(default=None)
+    preconditioner: UserInput = foreign(default=None)
+    weights: Array | None = field(default=None, kw_only=True)
+
+    @property
+    def scaling(self) -> Array:
+        """Factors that give `A` about a unit diagonal; ones if its diagonal is even enough."""
+        assert self.weights is not None
+        factors = scaling.reciprocal(self.weights, scaling.reciprocal(max_norm(self.weights), 1))
+        return jnp.where(scaling.spread(self.weights) > scaling.SPREAD, factors, 1)
 
     def precondition(self, residual: Array) -> Array:
-        """Apply the approximate inverse."""
-        return residual if self.preconditioner is None else self.preconditioner(residual)
+        """Apply the approximate inverse: the user's, or else that of the diagonal."""
+        if self.preconditioner is None:
+            return self.scaling * (self.scaling * residual)
+        return self.preconditioner(residual)
+
+    def relative(self, residual: Array, rhs: Array) -> Array:
+        """The residual's length beside the right-hand side's, as given and as scaled."""
+        factors = jnp.stack([jnp.ones_like(rhs), self.scaling])
+        lengths = safe_norm(factors * residual, axis=1)
+        return divide(lengths, safe_norm(factors * rhs, axis=1), lengths)
 
     def trace(self, x0: PyTree) -> Self:
         b = self.b if callable(self.A) else read_array(self.b, "b")
@@ -51,19 +72,31 @@ class LinearSystem(Problem):
         return self.replace(A=A, b=b, preconditioner=inverse, _layout=A.domain)
 
     def flatten(self) -> Self:
-        return self.replace(b=self.layout.flatten(self.b))
+        b = self.layout.flatten(self.b)
+        ones = control.vary(jnp.ones_like(b), self.layout.mesh_axes)
+        weights = scaling.symmetric_weights(lax.stop_gradient(self.A), ones)[0]
+        return self.replace(b=b, weights=weights)
 
-    def judge(self, state: Any, tol: Array) -> Verdict:
-        x, size = state.x, max_norm(self.b)
-        image = self.A(x)
-        residual, rhs = norm(divide(self.b - image, size)), norm(divide(self.b, size))
+    def judge(self, state: Iterate, tol: Array) -> Verdict:
+        x, image = state.x, self.A(state.x)
         # The recurrence drifts from the true residual by the rounding of the products.
-        terms = norm(divide(self.A(irregular(x, 0) * x), size))
+        terms = self.relative(self.A(irregular(x, 0) * x), self.b)
         floor = _ULPS * eps(x) * jnp.sqrt(1 + state.steps.astype(x.dtype)) * terms
-        floor = jnp.where(state.optimality <= tol, jnp.minimum(floor, _USELESS * rhs), 0)
-        optimality = divide(residual, rhs + floor / default_tol(x.dtype))
+        floor = jnp.where(state.optimality <= tol, floor.at[1].min(_USELESS), 0)
+        residual = self.relative(self.b - image, self.b)
+        optimality = max_norm(residual / (1 + floor / default_tol(x.dtype)))
+        correction = newton_correction(
+            lambda x: self.A(x) - self.b,
+            x,
+            image - self.b,
+            semidefinite=True,
+            linearize=lambda _: self.A,
+            units=self.scaling,
+            steps=state.steps,
+            dense_limit=0,
+        )
         status = jnp.where(all_finite((self.b, image)), state.status, Status.NONFINITE)
-        return Verdict(dot(x, image / 2 - self.b), optimality, status)
+        return Verdict(dot(x, image / 2 - self.b), optimality, status, correction=correction)
 
     def equation(self, solution: Solution) -> Equation:
         x, fixed = solution.x, lax.stop_gradient(self)
@@ -84,15 +117,15 @@ class LinearSystem(Problem):
         )
 
 
-def _form(layout: Layout) -> tuple[Any, ...]:
+def _form(layout: Layout) -> tuple[object, ...]:
     return layout.structure, layout.shapes
 
 
-def _multiply(vector: Array, matrix: Any) -> Array:
+def _multiply(vector: Array, matrix: UserInput) -> Array:
     return matrix @ vector
 
 
-def _operator(given: Any, layout: Layout, name: str) -> VectorFunction:
+def _operator(given: UserInput, layout: Layout, name: str) -> VectorFunction:
     """A matrix or a product function as a function of flat vectors."""
     if callable(given):
         function = vector_function(given, (), layout, name)

@@ -2,36 +2,55 @@
 
 The measure is that of `stationarity`, with the residual in the gradient's place: never looser
 than `‖F‖∞ ≤ tol`, and tighter for a system, or a single equation in it, that is small throughout.
+Newton's correction then vouches for the unknowns, whatever their units.
 """
 
 import abc
-from typing import Any, Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 
 from jopt.core import control
-from jopt.core.record import PyTree, foreign
+from jopt.core.record import PyTree, Scalar, UserInput, foreign
 from jopt.core.solution import Duals, Solution
 from jopt.core.status import Status
-from jopt.linalg.arithmetic import all_finite, divide, dot, max_norm
+from jopt.linalg import scaling
+from jopt.linalg.arithmetic import all_finite, divide, dot, eps, finite_part, irregular, max_norm
+from jopt.linalg.cg import Product
+from jopt.linalg.jacobian import columns_alike
+from jopt.linalg.least_norm import solve_least_norm
+from jopt.linalg.rank_revealing import ULPS
 from jopt.problems import stationarity
-from jopt.problems.base import Equation, Problem, Verdict, layout_of_start
+from jopt.problems.accuracy import Correction, default_tol, resolution
+from jopt.problems.base import Equation, Iterate, Problem, Verdict, layout_of_start
+from jopt.problems.correction import DENSE_LIMIT, newton_correction, products_near
+from jopt.problems.smooth.hessian import by_differences, has_tangent
 from jopt.tracing import vector_function
+from jopt.tracing.program import operations
 
 # Equations within this factor of the largest share its scale: an equation's own size is known
 # only from a few directions, any of which may nearly cancel in it.
 _SPREAD = 100
-# The relative length of the moves that confirm a root, far above any default tolerance, and their
-# number: three directions, both ways. The first direction nearly always suffices.
-_REACH, _PROBES = 1e-3, 6
+# A residual within this many rounding units of its terms is as small as the dtype allows.
+_FLOOR = 64
+# Points near the answer that show those terms: three directions, both ways.
+_PROBES = 6
+# Among more unknowns than this, a chain of them may decay to nothing. Their sizes are then no guide
+# to their units.
+FEW = 8
+# With these inside, a derivative may not exist, or may cost a whole Jacobian.
+_OPAQUE = frozenset({"while", "custom_vjp_call", "pure_callback", "io_callback", "ffi_call"})
 
 
 class System(Problem):
     """The equations `residual(x) = 0`, with `½‖residual‖²` as their value."""
 
-    fun: Any = foreign()
+    corrects: ClassVar[bool] = True
+
+    fun: UserInput = foreign()
     args: PyTree = ()
 
     @abc.abstractmethod
@@ -42,48 +61,86 @@ class System(Problem):
     def gain(self, x: Array) -> Array:
         """The factor that turns a residual near `x` into a plain step, `x − gain · residual`."""
 
-    def judge(self, state: Any, tol: Array) -> Verdict:
-        x = state.x
-        residual = self.residual(x)
-        scale = stationarity.reference(getattr(state, "scale", 0 * x[0]), residual)
-        weights = emphasis(getattr(state, "row_sizes", jnp.zeros_like(x)), jnp.minimum(1, scale))
-        weighted = weights * residual
-        optimality = stationarity.measure(
-            lambda x: weights * self.residual(x), x, weighted, weighted, scale, tol
-        )
-        passed = optimality <= tol
-        optimality = jnp.where(passed & self._fades(x, residual, tol, passed), 1, optimality)
-        status = jnp.where(all_finite(residual), state.status, Status.NONFINITE)
-        return Verdict(dot(residual, residual) / 2, optimality, status)
+    def judge(self, state: Iterate, tol: Array, dense_limit: int = DENSE_LIMIT) -> Verdict:
+        """Measure the point, with the whole Jacobian if it has at most `dense_limit` unknowns."""
+        x, residual = state.x, self.residual(state.x)
+        scale, units = stationarity.scale_and_units(state)
+        errors = relative_residuals(residual, getattr(state, "row_sizes", 0 * x), scale)
+        correction = self._correction(x, residual, units, state.steps, dense_limit)
 
-    def _fades(self, x: Array, residual: Array, tol: Array, wanted: Array) -> Array:
-        """Whether an equation is small only by fading away, as `1/x` and `exp(−x)` do.
+        def allow_for_rounding(errors: Array) -> Array:
+            floor = self._rounding(x, residual, correction, state.status == Status.STALLED)
+            resolved = jnp.minimum(errors, default_tol(x.dtype) * divide(jnp.abs(residual), floor))
+            return jnp.where(jnp.abs(residual) <= floor, resolved, errors)
 
-        Near a root, a short move either way changes each residual by at least its own size.
+        finite = all_finite(residual)
+        errors = control.when(finite & (max_norm(errors) > tol), allow_for_rounding, errors)
+        status = jnp.where(finite, state.status, Status.NONFINITE)
+        return Verdict(dot(residual, residual) / 2, max_norm(errors), status, correction=correction)
+
+    def _correction(
+        self, x: Array, residual: Array, units: Scalar, steps: Array, dense_limit: int
+    ) -> Correction:
+        plain = _OPAQUE.isdisjoint(operations(jax.make_jaxpr(self.residual)(x).jaxpr))
+        exact = plain and has_tangent(self.residual, x)
+        one_by_one = sequential_vmap(lambda x: self.residual(x))
+        extent = jnp.minimum(1, max_norm(x / units)) * units
+
+        def linearize(x: Array) -> Product:
+            if exact:
+                return jax.linearize(self.residual, x)[1]
+            return by_differences(one_by_one, x, jnp.where(extent > 0, extent, units))
+
+        sizes = _natural_sizes(linearize(x), x, exact) if x.size > min(FEW, dense_limit) else None
+        return newton_correction(
+            self.residual,
+            x,
+            residual,
+            semidefinite=False,
+            linearize=linearize,
+            units=units if sizes is None else sizes,
+            seed=sizes,
+            steps=steps,
+            dense_limit=dense_limit,
+        )._replace(concave=False)
+
+    def _rounding(self, x: Array, residual: Array, correction: Correction, stalled: Array) -> Array:
+        """The residuals that rounding alone would cause, from points close by.
+
+        A solver that has stalled has met the function's own noise, which may take half the digits.
         """
-        reach = jnp.maximum(_REACH, _SPREAD * tol) * jnp.maximum(1, jnp.abs(x))
+        share = eps(x) ** 0.5
+        reach = share * jnp.abs(x) + correction.negligible
 
-        def probe(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            i, doubtful, last = carry
-            move = jnp.where(i % 2 == 0, reach, -reach) * stationarity.irregular(x, i // 2)
-            slight = jnp.abs(self.residual(x + move) - residual) < 0.99 * jnp.abs(residual)
-            return i + 1, doubtful & ((i % 2 == 0) | slight | last), slight
+        def probe(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            last, response = carry
+            move = jnp.where(i % 2 == 0, reach, -reach) * irregular(x, i // 2)
+            change = jnp.abs(finite_part(self.residual(x + move) - residual))
+            # The smaller side counts: a jump shows on one side only.
+            paired = jnp.where(i % 2 == 1, jnp.minimum(change, last), 0)
+            return change, jnp.maximum(response, paired)
 
-        doubtful = wanted & (residual != 0)
-        first = jnp.int32(0), doubtful, doubtful
-        found = control.while_loop(
-            lambda c: (c[0] < _PROBES) & jnp.any(c[1]), probe, first, _PROBES
-        )
-        return jnp.any(found[1])
+        response = control.fori_loop(0, _PROBES, probe, (0 * reach, 0 * reach))[1]
+        return response * jnp.where(stalled, 1 / 8, _FLOOR * share).astype(x.dtype)
 
     def equation(self, solution: Solution) -> Equation:
         x = solution.x
+
+        def solve(product: Product, rhs: Array) -> Array:
+            fixed, point = lax.stop_gradient((self, x))
+            sizes = _natural_sizes(jax.linearize(fixed.residual, point)[1], point, True)
+            measure = products_near(lambda z: jax.linearize(self.residual, z)[1], x)
+            return solve_least_norm(
+                product, rhs, False, sizes=sizes, measure=measure, strict=solution.success
+            )
+
         return Equation(
             unknowns=x,
             residual=lambda z, p: p.residual(z),
             outputs=lambda z, p: (z, Duals(), None),
             # The value is zero at every root, and so are all its derivatives.
             envelope=lambda p: jnp.where(solution.success, 0, jnp.sum(p.residual(x) ** 2) / 2),
+            solve=solve if x.size > FEW else None,
         )
 
 
@@ -146,6 +203,28 @@ class FixedPoint(System):
         return self.replace(fun=fun, args=(), _layout=wanted)
 
 
+def relative_residuals(residual: Array, row_sizes: Array, scale: Array) -> Array:
+    """Each residual beside its equation's size, if that is below 1."""
+    scale = stationarity.reference(scale, residual)
+    weighted = emphasis(row_sizes, jnp.minimum(1, scale)) * residual
+    return jnp.abs(weighted) / jnp.minimum(1, stationarity.reference(scale, weighted))
+
+
 def emphasis(row_sizes: Array, scale: Array) -> Array:
     """Weights of 1 or more that lift the equations that are far smaller than `scale`."""
     return jnp.maximum(1, divide(scale, _SPREAD * row_sizes, 1))
+
+
+def _natural_sizes(product: Product, x: Array, transposable: bool) -> Array:
+    """Each unknown's size, or that of the others in its equation if that is greater.
+
+    Where the unknowns share a unit, one that is far below the largest has decayed to nothing.
+    """
+    sizes, ones = jnp.abs(x), jnp.ones_like(x)
+    around = divide(scaling.row_lengths(product, sizes)[0], scaling.row_lengths(product, ones)[0])
+    sizes = jnp.maximum(sizes, jnp.minimum(around, max_norm(x)))
+    alike = columns_alike(product, x) if transposable else True
+    # Such an entry is resolved to `tol` of this share, which must stay above rounding.
+    share = max(resolution(x), ULPS * eps(x) / default_tol(x.dtype))
+    sizes = jnp.where(alike, jnp.maximum(sizes, share * max_norm(x)), sizes)
+    return jnp.where(sizes > 0, sizes, jnp.where(jnp.any(x != 0), eps(x) * max_norm(x), 1))

@@ -1,17 +1,18 @@
 """Nonlinear least squares, with optional bounds and a robust loss."""
 
 from dataclasses import field
-from typing import Any, Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 from jax import Array
 
-from jopt.core.record import PyTree, Scalar, foreign, static
+from jopt.core.record import PyTree, Scalar, UserInput, foreign, static
 from jopt.core.solution import Solution
 from jopt.core.status import Status
-from jopt.problems.base import Equation, Verdict, layout_of_start
+from jopt.problems.base import Equation, Iterate, Verdict, layout_of_start
 from jopt.problems.bounds import flatten_bounds, read_bounds
-from jopt.problems.fitting import conditions as fit_conditions
+from jopt.problems.fitting import sensitivity, verdict
+from jopt.problems.fitting.conditions import is_large
 from jopt.problems.fitting.losses import LOSSES, check_loss
 from jopt.problems.smooth import box
 from jopt.tracing import vector_function
@@ -28,9 +29,11 @@ class LeastSquares(box.SmoothProblem):
         3.0
     """
 
-    residual: Any = foreign()
+    corrects: ClassVar[bool] = True
+
+    residual: UserInput = foreign()
     args: PyTree = ()
-    bounds: Any = field(default=None, kw_only=True)
+    bounds: UserInput = field(default=None, kw_only=True)
     loss: str = static(default="linear", kw_only=True)
     loss_scale: Scalar = field(default=1.0, kw_only=True)
     has_aux: bool = static(default=False, kw_only=True)
@@ -84,8 +87,11 @@ class LeastSquares(box.SmoothProblem):
             loss_scale=jnp.asarray(self.loss_scale, self.layout.dtype),
         )
 
-    def judge(self, state: Any, tol: Array) -> Verdict:
-        return fit_conditions.judge(self, state, tol)
+    def judge(self, state: Iterate, tol: Array) -> Verdict:
+        return verdict.judge(self, state, verdict.estimate_at(self, state.x), tol)
 
     def equation(self, solution: Solution) -> Equation:
-        return box.equation(self, solution)
+        equation = box.equation(self, solution)
+        if is_large(self.layout.size, self.residual.range.size):
+            return equation
+        return sensitivity.factored(self, solution, equation)

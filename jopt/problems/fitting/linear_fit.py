@@ -1,58 +1,52 @@
 """Linear regression in a p-norm, with equality constraints."""
 
+import functools
 import math
 import numbers
 from dataclasses import field
-from typing import Any, NamedTuple, Self
+from typing import Protocol, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jopt.core import control
-from jopt.core.record import PyTree, static
+from jopt.core.record import PyTree, UserInput, static
 from jopt.core.solution import Duals, Solution
 from jopt.core.status import Status
 from jopt.linalg.arithmetic import all_finite, divide, dot, eps, finite_part, max_norm
+from jopt.linalg.cg import Product
+from jopt.linalg.inverse import matrix_of
 from jopt.linalg.layout import Layout
-from jopt.linalg.pseudoinverse import pseudoinverse
+from jopt.linalg.least_norm import solve_dense
+from jopt.linalg.rank_revealing import without_rounding
 from jopt.linalg.sparse import SparseMatrix
-from jopt.problems.accuracy import default_tol
-from jopt.problems.base import Equation, Problem, Verdict
+from jopt.problems.accuracy import Correction, default_tol, resolution
+from jopt.problems.base import Equation, Iterate, Problem, Verdict
 from jopt.problems.fitting import norms
+from jopt.problems.fitting.factors import Factors, factor
 from jopt.problems.programs.input import read_array
 
 # A residual within this many rounding units of its terms is an exact fit.
 _ULPS = 16
 
 
-class Factors(NamedTuple):
-    """What is computed once. Every answer is `nearest + inverse @ v` for some `v`.
+class DualIterate(Iterate, Protocol):
+    """A solver's state, with a multiple of the norm's gradient in the residual."""
 
-    Attributes:
-        nearest: The point of least norm that meets the constraints.
-        inverse: The pseudoinverse of `A` on the constraints' null space.
-        basis: An orthonormal basis of the changes that the residual can make.
-        eq_inverse: Maps `b_eq` to `nearest`.
-        finite: Whether the data was finite. If not, it has been replaced with zeros.
-    """
-
-    nearest: Array
-    inverse: Array
-    basis: Array
-    eq_inverse: Array
-    finite: Array
+    @property
+    def dual(self) -> Array: ...
 
 
 class LinearFit(Problem):
     """Minimize `‖Ax − b‖ₚ` with `A_eq x = b_eq`. The arguments are those of `jopt.lstsq`."""
 
-    A: Any
-    b: Any
-    A_eq: Any = None
-    b_eq: Any = None
+    A: UserInput
+    b: UserInput
+    A_eq: UserInput = None
+    b_eq: UserInput = None
     p: float = static(default=2)
-    factors: Any = field(default=None, kw_only=True)
+    factors: Factors = field(default=None, kw_only=True)  # type: ignore[assignment]
 
     def residual(self, x: Array) -> Array:
         """`Ax − b`."""
@@ -83,20 +77,7 @@ class LinearFit(Problem):
         )
         data = [jnp.asarray(part, dtype) for part in (self.A, self.b, *equalities)]
         A, b, A_eq, b_eq = (finite_part(part) for part in data)
-        if len(A_eq) == 0:
-            eq_inverse, (inverse, basis) = A_eq.T, pseudoinverse(A, rescale=True)
-        else:
-            rows = lax.stop_gradient(divide(1, jnp.max(jnp.abs(A_eq), axis=1), 1))
-            eq_inverse = pseudoinverse(rows[:, None] * A_eq)[0] * rows
-            # Projecting twice leaves only rounding of what the constraints fix.
-            free = A - (A @ eq_inverse) @ A_eq
-            free -= (free @ eq_inverse) @ A_eq
-            noise = max_norm(jnp.abs(A @ eq_inverse) @ jnp.abs(A_eq)) * size**0.5
-            inverse, basis = pseudoinverse(free, noise)
-            inverse -= eq_inverse @ (A_eq @ inverse)
-        nearest = eq_inverse @ b_eq
-        nearest += eq_inverse @ (b_eq - A_eq @ nearest)
-        factors = Factors(nearest, inverse, basis, eq_inverse, all_finite(data))
+        factors = factor(A, b, A_eq, b_eq, all_finite(data))
         return self.replace(A=A, b=b, A_eq=A_eq, b_eq=b_eq, factors=factors)
 
     def start(self, x0: PyTree) -> Array:
@@ -104,36 +85,61 @@ class LinearFit(Problem):
         start = nearest - self.factors.inverse @ self.residual(nearest)
         return control.vary(start, self.layout.mesh_axes)
 
-    def judge(self, state: Any, tol: Array) -> Verdict:
-        x, nearest = state.x, self.factors.nearest
-        status = jnp.where(
-            self._violation(nearest) > 10 * default_tol(x.dtype), Status.INFEASIBLE, state.status
-        )
+    def judge(self, state: DualIterate, tol: Array) -> Verdict:
+        x, factors = state.x, self.factors
+        infeasible = self._violation(factors.nearest) > 10 * default_tol(x.dtype)
+        status = jnp.where(infeasible, Status.INFEASIBLE, state.status)
         return Verdict(
             value=norms.p_norm(self.residual(x), self.p),
             optimality=jnp.maximum(state.optimality, self._violation(x)),
-            status=jnp.where(self.factors.finite, status, Status.NONFINITE),
+            status=jnp.where(factors.finite, status, Status.NONFINITE),
             duals=self._duals(self._slopes(state.dual, x)),
+            correction=self._correction(x),
         )
 
+    def _correction(self, x: Array) -> Correction:
+        """For `p = 2` a step of iterative refinement; the duality gap vouches for any other `p`."""
+        factors, residual = self.factors, self.residual(x)
+        step = -factors.inverse @ residual if self.p == 2 else jnp.zeros_like(x)
+        negligible = resolution(x) * max_norm(factors.scale * x) / factors.scale
+        negligible += default_tol(x.dtype) * jnp.abs(factors.inverse) @ jnp.abs(residual)
+        return Correction(jnp.where(factors.unresolved, jnp.inf, step), negligible, factors.scale)
+
     def _violation(self, x: Array) -> Array:
-        terms = jnp.sum(jnp.abs(self.A_eq), axis=1) * max_norm(x) + jnp.abs(self.b_eq)
+        scale = self.factors.scale
+        terms = jnp.abs(self.A_eq) @ (max_norm(scale * x) / scale) + jnp.abs(self.b_eq)
         return max_norm(divide(self.A_eq @ x - self.b_eq, terms))
 
     def _is_exact(self, x: Array) -> Array:
         return max_norm(self.residual(x)) <= _ULPS * eps(x) * max_norm(self.terms(x))
 
-    def _slopes(self, pull: Array, x: Array) -> Array:
+    def _slopes(self, gradient: Array, x: Array) -> Array:
         """The norm's gradient in the residual, from a multiple of it; zero for an exact fit."""
-        slopes = divide(pull, norms.p_norm(pull, norms.conjugate(self.p)))
+        slopes = divide(gradient, norms.p_norm(gradient, norms.conjugate(self.p)))
         return jnp.where(self._is_exact(x), 0, slopes)
 
     def _duals(self, slopes: Array) -> Duals:
         return Duals(eq=-(slopes @ self.A) @ self.factors.eq_inverse)
 
+    def _solve_linearized(self, product: Product, rhs: Array) -> Array:
+        """Solve with the Jacobian of `equation`, which for `p = 2` is the identity."""
+        scale = lax.stop_gradient(self.factors.scale)
+
+        def solve(units: Array, product: Product, rhs: Array) -> Array:
+            if self.p == 2:
+                return rhs
+            # Stiff weights magnify what a solve leaves, and an explicit inverse leaves too much.
+            matrix = matrix_of(product, rhs) * units / units[:, None]
+            return units * solve_dense(matrix, rhs / units, semidefinite=False)
+
+        both = functools.partial(solve, 1 / scale), functools.partial(solve, scale)
+        return lax.custom_linear_solve(product, rhs, *both)
+
     def equation(self, solution: Solution) -> Equation:
         x, state = solution.x, solution.state
         found = lax.stop_gradient(self.residual(x))
+        # What rounding leaves in a heavy row would pass for a misfit that bends the answer.
+        noise = found - without_rounding(found, lax.stop_gradient(self.terms(x) + jnp.abs(self.b)))
         unit = jnp.where(max_norm(found) > 0, max_norm(found), 1)
         exact, weights = self._is_exact(x), state.weights
         if self.p in (1, math.inf):
@@ -141,10 +147,11 @@ class LinearFit(Problem):
             weights *= jnp.minimum(1, eps(x) ** -0.5 / max_norm(weights))
         stiffest = max_norm(weights)
 
-        def pull(z: Array, problem: Any) -> Array:
+        def gradient(z: Array, problem: "LinearFit") -> Array:
             residual = problem.residual(z)
             if 1 < self.p < math.inf:
-                return norms.pull(jnp.where(exact, 1, residual / unit), self.p, state.smoothing)
+                residual -= noise if self.p == 2 else 0
+                return norms.gradient(jnp.where(exact, 1, residual / unit), self.p, state.smoothing)
             # At a vertex the weights pin the residuals that define it.
             change = weights * (residual - found) / unit
             if self.p == math.inf:
@@ -152,26 +159,32 @@ class LinearFit(Problem):
                 change -= level * divide(dot(jnp.sign(found), change), jnp.sum(jnp.abs(level)))
             return state.dual + change
 
-        def residual(z: Array, problem: Any) -> Array:
+        def residual(z: Array, problem: "LinearFit") -> Array:
             # The first part keeps z feasible and of least norm, the second makes it optimal.
-            inverse, away = problem.factors.inverse, z - problem.factors.nearest
-            force = jnp.where(exact, problem.residual(z), divide(unit, stiffest) * pull(z, problem))
-            return away - inverse @ (problem.A @ away - force)
+            factors = problem.factors
+            infeasible = factors.eq_inverse @ (problem.A_eq @ z - problem.b_eq)
+            away = jnp.where(factors.unique, infeasible, z - factors.nearest)
+            misfit = problem.residual(z) - found
+            slopes = jnp.where(exact, misfit, divide(unit, stiffest) * gradient(z, problem))
+            return away - factors.inverse @ (problem.A @ away - slopes)
 
-        def outputs(z: Array, problem: Any) -> tuple[Array, Duals, None]:
-            return z, problem._duals(problem._slopes(pull(z, problem), x)), None
+        def outputs(z: Array, problem: "LinearFit") -> tuple[Array, Duals, None]:
+            unknown = solution.success & self.factors.inaccurate
+            z = z * jnp.where(unknown, jnp.nan, 1).astype(z.dtype)
+            return z, problem._duals(problem._slopes(gradient(z, problem), x)), None
 
-        slopes = self._slopes(pull(x, self), x)
+        slopes = self._slopes(gradient(x, self), x)
         eq = self._duals(slopes).eq
         return Equation(
             unknowns=x,
             residual=residual,
             outputs=outputs,
             envelope=lambda p: dot(slopes, p.residual(x)) + dot(eq, p.A_eq @ x - p.b_eq),
+            solve=self._solve_linearized,
         )
 
 
-def _read_dense(given: Any, name: str) -> Any:
+def _read_dense(given: UserInput, name: str) -> UserInput:
     array = read_array(given, name)
     if array is None or isinstance(array, SparseMatrix):
         raise TypeError(

@@ -23,7 +23,7 @@ def conjugate(p: float) -> float:
     return math.inf if p == 1 else 1 / (1 - 1 / p)
 
 
-def pull(residual: Array, p: float, smoothing: Array) -> Array:
+def gradient(residual: Array, p: float, smoothing: Array) -> Array:
     """A positive multiple of the gradient of the norm, rounded off over `smoothing` if it must be.
 
     Below `p = 2` each `|r|` becomes `√(r² + smoothing²)`; the maximum becomes a log-sum-exp.

@@ -1,6 +1,6 @@
 """What the least-squares methods share: the state, its measure and its bookkeeping."""
 
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -10,7 +10,9 @@ from jopt.core.solution import Solution
 from jopt.core.status import Status
 from jopt.driver.protocol import Solver, State
 from jopt.linalg.arithmetic import all_finite, divide, dot, eps, max_norm
-from jopt.problems.fitting import conditions as fit_conditions
+from jopt.linalg.rank_revealing import ULPS
+from jopt.problems.base import Verdict
+from jopt.problems.fitting import conditions, verdict
 from jopt.problems.fitting.conditions import Sizes
 from jopt.problems.fitting.least_squares import LeastSquares
 from jopt.solvers.least_squares.dense import DenseModel
@@ -65,10 +67,10 @@ class FitState(State):
         sizes = model.sizes
         # In an ill-conditioned fit the gradient is small long before the answer is reached; the
         # share of the residual that a full step would remove is not (Bates and Watts, 1981).
-        widened = sizes.residual + max_norm(fit_conditions.vanishing(sizes, self.first_residual))
-        widened += fit_conditions.rounding_share(x) * dot(sizes.columns, jnp.abs(x))
+        widened = sizes.residual + max_norm(conditions.vanishing(sizes, self.first_residual))
+        widened += conditions.rounding_share(x) * dot(sizes.columns, jnp.abs(x))
         optimality = jnp.maximum(
-            fit_conditions.measure(model.gradient, sizes, self.first_residual),
+            conditions.measure(model.gradient, sizes, self.first_residual),
             jnp.minimum(1, divide(model.reducible(), widened)),
         )
         finite = jnp.isfinite(value + optimality + jnp.sum(sizes.columns + sizes.terms))
@@ -96,10 +98,13 @@ class FitState(State):
     def value_noise(self) -> Array:
         """Changes of the value below this may be rounding, of the sum or of the residuals."""
         terms = self.value + dot(self.sizes.terms, jnp.abs(self.x))
-        return 2 * fit_conditions.ULPS * eps(self.x) * terms
+        return 2 * ULPS * eps(self.x) * terms
 
 
-class FitSolver(Solver):
+S = TypeVar("S", bound=FitState)
+
+
+class FitSolver(Solver[LeastSquares, S]):
     """A method on the Gauss-Newton model."""
 
     problem_types: ClassVar = (LeastSquares,)
@@ -110,15 +115,28 @@ class FitSolver(Solver):
     def __post_init__(self) -> None:
         check_switch("matrix_free", self.matrix_free)
 
-    def resume(self, problem: LeastSquares, earlier: Solution) -> FitState:
+    def resume(self, problem: LeastSquares, earlier: Solution) -> S:
         state = self.init(problem, earlier.x)
         first = getattr(earlier.state, "first_residual", 0)
         return state.replace(first_residual=jnp.maximum(state.first_residual, first))
+
+    def judge(self, problem: LeastSquares, state: S, tol: Array) -> Verdict:
+        model = state.model
+        known = verdict.Estimate(
+            origin=model.origin,
+            sizes=model.sizes,
+            first_residual=state.first_residual,
+            value=state.value,
+            gradient=model.gradient,
+            step=model.correction(),
+            current=state.started,
+        )
+        return verdict.judge(problem, state, known, tol)
 
     def default_max_steps(self, problem: LeastSquares) -> int:
         return 2000
 
     def _model(self, problem: LeastSquares) -> type[Model]:
-        large = fit_conditions.is_large(problem.layout.size, problem.residual.range.size)
+        large = conditions.is_large(problem.layout.size, problem.residual.range.size)
         matrix_free = large if self.matrix_free is None else self.matrix_free
         return MatrixFreeModel if matrix_free else DenseModel

@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jopt.core.status import Status
 from jopt.driver.protocol import Solver, State
-from jopt.linalg.arithmetic import divide, dot, max_norm, norm
+from jopt.linalg.arithmetic import dot, max_norm
 from jopt.linalg.cg import CGState, cg_start, cg_step
 from jopt.problems.equations.linear_system import LinearSystem
 
@@ -22,7 +22,7 @@ class ConjugateGradientState(State):
     inner: CGState
 
 
-class ConjugateGradient(Solver):
+class ConjugateGradient(Solver[LinearSystem, ConjugateGradientState]):
     """The method of `conjugate_gradient`: `linalg.cg`, one step to an update."""
 
     problem_types: ClassVar = (LinearSystem,)
@@ -43,14 +43,14 @@ class ConjugateGradient(Solver):
 
 
 def _size(problem: LinearSystem) -> Array:
-    size = lax.stop_gradient(max_norm(problem.b))
+    size = lax.stop_gradient(max_norm(problem.scaling * problem.b))
     return jnp.where(size > 0, size, 1)
 
 
 def _state(problem: LinearSystem, inner: CGState) -> ConjugateGradientState:
     size = _size(problem)
     rhs = problem.b / size
-    optimality = divide(norm(inner.residual), norm(rhs), norm(inner.residual))
+    optimality = max_norm(problem.relative(inner.residual, rhs))
     status = jnp.where(inner.alignment < 0, Status.NONCONVEX, inner.status)
     # With a tolerance of 0 the recurrence ends by underflow, which is no sign of curvature.
     faded = jnp.abs(inner.alignment) < float(jnp.finfo(rhs.dtype).tiny) ** (3 / 4)

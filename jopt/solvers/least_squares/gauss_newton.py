@@ -32,7 +32,7 @@ class GaussNewtonState(FitState):
     search: Search
 
 
-class GaussNewton(FitSolver):
+class GaussNewton(FitSolver[GaussNewtonState]):
     """Search along the step `s` that minimizes `‖r + Js‖`, within the bounds.
 
     Pick it when the start is good or the model is nearly linear: it takes the full step at once.

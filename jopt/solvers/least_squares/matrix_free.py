@@ -11,6 +11,7 @@ from jopt.linalg.arithmetic import divide, dot, max_norm
 from jopt.linalg.cg import cg_within, share_within
 from jopt.problems.fitting.conditions import held_by_bounds, sketched_sizes
 from jopt.problems.fitting.least_squares import LeastSquares
+from jopt.problems.fitting.verdict import SWEEPS
 from jopt.solvers.least_squares.model import (
     Model,
     Region,
@@ -22,8 +23,6 @@ from jopt.solvers.least_squares.model import (
 # The share of the gradient that an inner solve may leave. Looser solves lose the weak directions,
 # and every outer step restarts the Krylov space that finds them.
 _FORCING = 1e-3
-# Rounding makes conjugate gradients take several times the n steps of exact arithmetic.
-_SWEEPS = 5
 
 
 class MatrixFreeModel(Model):
@@ -39,7 +38,8 @@ class MatrixFreeModel(Model):
     def at(cls, problem: LeastSquares, x: Array, distance: Array) -> tuple[Array, Self]:
         value, gradient = problem.value_and_gradient(x)
         held = held_by_bounds(problem, x, gradient)
-        return value, cls(jnp.where(held, 0, gradient), held, sketched_sizes(problem, x), distance)
+        sizes = sketched_sizes(problem, x)
+        return value, cls(x, jnp.where(held, 0, gradient), held, sizes, distance)
 
     @classmethod
     def blank(cls, x: Array) -> Self:
@@ -49,10 +49,10 @@ class MatrixFreeModel(Model):
         return jnp.zeros_like(self.distance)
 
     def product(self, problem: LeastSquares, x: Array) -> Callable[[Array], Array]:
-        residual, push = jax.linearize(problem.residual, x)
-        pull = jax.linear_transpose(push, x)
+        residual, jacobian = jax.linearize(problem.residual, x)
+        transposed = jax.linear_transpose(jacobian, x)
         rows = row_curvature(problem, residual, self.distance)
-        return lambda vector: pull(rows * push(vector))[0]
+        return lambda vector: transposed(rows * jacobian(vector))[0]
 
     def step(
         self, problem: LeastSquares, x: Array, region: Region, forced: Array | None, fixed: Array
@@ -62,7 +62,7 @@ class MatrixFreeModel(Model):
         size = max_norm(rhs)
         unit, radius = divide(rhs, size), divide(region.radius, size, 1)
         last, tried, *_ = cg_within(
-            lambda v: inverse * product(inverse * v), unit, radius, _FORCING, _SWEEPS * x.size
+            lambda v: inverse * product(inverse * v), unit, radius, _FORCING, SWEEPS * x.size
         )
         share = share_within(last.x, tried.x - last.x, radius)
         step = last.x + share * (tried.x - last.x)

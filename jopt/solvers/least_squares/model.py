@@ -36,11 +36,13 @@ class Model(Record, abc.ABC):
     """What is known of a fit at one point.
 
     Attributes:
+        origin: The point.
         gradient: The gradient, with zeros for the unknowns that are held.
         held: Which unknowns lie on a bound that their gradient presses against.
         sizes: What the gradient is measured against.
     """
 
+    origin: Array
     gradient: Array
     held: Array
     sizes: Sizes
@@ -58,6 +60,10 @@ class Model(Record, abc.ABC):
     @abc.abstractmethod
     def reducible(self) -> Array:
         """The length of the part of the residual that a full step removes; 0 if unknown."""
+
+    def correction(self) -> Array | None:
+        """The step to the model's minimum, if that is known."""
+        return None
 
     @abc.abstractmethod
     def product(self, problem: LeastSquares, x: Array) -> Callable[[Array], Array]:
@@ -107,10 +113,10 @@ class Model(Record, abc.ABC):
         )[2]
 
 
-def blank_fields(x: Array) -> tuple[Array, Array, Sizes]:
+def blank_fields(x: Array) -> tuple[Array, Array, Array, Sizes]:
     """The fields of `Model`, as zeros."""
     zero = jnp.zeros_like(x)
-    return zero, jnp.zeros(x.shape, bool), Sizes(zero, zero, zero[0])
+    return x, zero, jnp.zeros(x.shape, bool), Sizes(zero, zero, zero[0])
 
 
 def row_curvature(problem: LeastSquares, residual: Array, distance: Array) -> Array:

@@ -47,7 +47,7 @@ class ReweightingState(State):
     idle: Array
 
 
-class Reweighting(Solver):
+class Reweighting(Solver[LinearFit, ReweightingState]):
     """Fit with the weights that make the step Newton's, and search along it exactly.
 
     For `p = 2` the start is the answer, and a step only refines it. Corners of the norm are
@@ -113,8 +113,8 @@ def _examine(problem: LinearFit, state: ReweightingState) -> ReweightingState:
     smoothing = jnp.minimum(state.smoothing, jnp.maximum(factor * state.smoothing, least_smoothing))
     smoothing = lax.stop_gradient(smoothing if p < 2 or p == math.inf else state.smoothing)
 
-    pull, weights = (
-        norms.pull(residual, p, smoothing),
+    gradient, weights = (
+        norms.gradient(residual, p, smoothing),
         _weights(residual, p, smoothing, state.signs),
     )
     if p == 2:
@@ -123,8 +123,8 @@ def _examine(problem: LinearFit, state: ReweightingState) -> ReweightingState:
         rows = sqrt(weights)
         columns = rows * basis.T
         scale = divide(1, sqrt(jnp.sum(columns**2, axis=1)))
-        change = basis @ (scale * fit_columns(scale[:, None] * columns, -pull / rows)[0])
-    dual = pull + weights * change
+        change = basis @ (scale * fit_columns(scale[:, None] * columns, -gradient / rows)[0])
+    dual = gradient + weights * change
     dual -= basis @ (dual @ basis)
     promise = dot(weights * change, change)
 
@@ -134,7 +134,7 @@ def _examine(problem: LinearFit, state: ReweightingState) -> ReweightingState:
     measures = [] if p == 2 else [divide(size - bound, size + norms.p_norm(widening, p))]
     if 1 < p < math.inf:
         measures.append(
-            divide(sqrt(promise), sqrt(dot(pull, residual)) + norm(sqrt(weights) * widening))
+            divide(sqrt(promise), sqrt(dot(gradient, residual)) + norm(sqrt(weights) * widening))
         )
     signs = state.signs
     if p < 2:
@@ -157,7 +157,7 @@ def _examine(problem: LinearFit, state: ReweightingState) -> ReweightingState:
 
 
 def _weights(residual: Array, p: float, smoothing: Array, signs: Array) -> Array:
-    """The derivative of `norms.pull`, less any part that only changes the step's length."""
+    """The derivative of `norms.gradient`, less any part that only changes the step's length."""
     if p == 2:
         return jnp.ones_like(residual)
     if p < 2:
@@ -178,7 +178,7 @@ def _search(residual: Array, change: Array, p: float, smoothing: Array) -> Array
     digits = int(jnp.finfo(residual.dtype).nmant)
 
     def halve(i: Array, exponent: Array) -> Array:
-        slope = dot(norms.pull(residual + jnp.exp2(exponent) * change, p, smoothing), change)
+        slope = dot(norms.gradient(residual + jnp.exp2(exponent) * change, p, smoothing), change)
         width = digits * jnp.exp2(-i.astype(residual.dtype))
         return exponent + jnp.where(slope < 0, width, -width)
 

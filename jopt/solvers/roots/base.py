@@ -1,6 +1,6 @@
 """What the methods for systems of equations share."""
 
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -8,9 +8,20 @@ from jax import Array, lax
 from jopt.core.solution import Solution
 from jopt.core.status import Status
 from jopt.driver.protocol import Solver, State
-from jopt.linalg.arithmetic import all_finite, divide, dot, eps, finite_part, max_norm
+from jopt.linalg.arithmetic import (
+    all_finite,
+    divide,
+    dot,
+    eps,
+    finite_part,
+    irregular,
+    max_norm,
+    select,
+)
+from jopt.linalg.scaling import SPREAD
 from jopt.problems import stationarity
-from jopt.problems.equations.roots import FixedPoint, Root, System, emphasis
+from jopt.problems.accuracy import Correction, default_tol, resolution
+from jopt.problems.equations.roots import FixedPoint, Root, System, emphasis, relative_residuals
 
 # Steps at the level of rounding, with no new least residual, that a short run may take. Longer
 # runs get a quarter of their length more, since a slow contraction improves in rare ticks.
@@ -22,13 +33,15 @@ class RootState(State):
 
     Attributes:
         residual: The residual, as a flat vector.
+        units: The unknowns' units: 1, until a review shows that they are far from that.
         scale: The size that residuals have near `x`.
         row_sizes: The greatest size or slope seen of each equation.
-        least: The least `‖residual‖∞` so far.
+        least: The least `‖weights · residual‖∞` so far.
         idle: Steps at the level of rounding since then.
     """
 
     residual: Array
+    units: Array
     scale: Array
     row_sizes: Array
     least: Array
@@ -37,53 +50,65 @@ class RootState(State):
     @classmethod
     def start(cls, problem: System, x: Array, **fields: Any) -> Self:
         """The state at the first point; `fields` are those that a subclass adds."""
-        residual, share = problem.residual(x), eps(x) ** 0.5
-        # One point close by gives each equation a size, even one that holds at the start.
-        near = x + share * jnp.maximum(1, jnp.abs(x)) * stationarity.irregular(x, 0)
-        slopes = lax.stop_gradient(jnp.abs(problem.residual(near) - residual) / share)
-        slopes = finite_part(slopes)
+        residual, zero = problem.residual(x), jnp.zeros((), x.dtype)
         state = cls(
             x=x,
             value=dot(residual, residual) / 2,
-            optimality=max_norm(residual),
+            optimality=zero,
             status=jnp.where(all_finite((x, residual)), Status.RUNNING, Status.NONFINITE),
             steps=jnp.int32(0),
             residual=residual,
-            scale=max_norm(slopes),
-            row_sizes=lax.stop_gradient(jnp.maximum(slopes, jnp.abs(residual))),
-            least=max_norm(residual),
+            units=jnp.ones_like(x),
+            scale=zero,
+            row_sizes=jnp.zeros_like(x),
+            least=zero,
             idle=jnp.int32(0),
             **fields,
         )
-        return state.measured()
+        return state.in_units(problem, state.units)
+
+    def in_units(self, problem: System, units: Array) -> Self:
+        """The state with the equations' sizes measured afresh, for unknowns of the given units."""
+        x, residual, share = self.x, self.residual, eps(self.x) ** 0.5
+        # One point close by gives each equation a size, even one that holds at the start.
+        near = x + share * jnp.maximum(units, jnp.abs(x)) * irregular(x, 0)
+        slopes = finite_part(lax.stop_gradient(jnp.abs(problem.residual(near) - residual) / share))
+        sizes = lax.stop_gradient(jnp.maximum(slopes, jnp.abs(residual)))
+        state = self.replace(units=units, scale=max_norm(slopes), row_sizes=sizes)
+        return state.replace(least=max_norm(state.weights * residual), idle=jnp.int32(0)).measured()
 
     def accept(self, x: Array, residual: Array) -> Self:
         """The state after a step to `x`, where the residual is finite."""
-        step, change, size = x - self.x, residual - self.residual, max_norm(residual)
-        length = max_norm(step) / stationarity.magnitude(x)
+        step, change = (x - self.x) / self.units, residual - self.residual
+        length = max_norm(step) / stationarity.magnitude(x / self.units)
         # Over a shorter step the change may be all rounding.
         slopes = jnp.abs(change) / jnp.maximum(length, eps(x) ** 0.5)
-        idle = jnp.where(size < self.least, 0, self.idle + (length <= eps(x) ** (3 / 4)))
-        # A residual that fades without a root, as exp(−x) does, must not underflow to zero.
-        faded = size < float(jnp.finfo(x.dtype).tiny) ** (3 / 4)
-        stalled = faded | (idle > _PATIENCE + self.steps // 4)
-        return self.replace(
+        moved = self.replace(
             x=x,
             value=dot(residual, residual) / 2,
-            status=jnp.where(stalled, Status.STALLED, self.status),
             steps=self.steps + 1,
             residual=residual,
-            scale=stationarity.update_scale(self.scale, x, step, change),
+            scale=stationarity.update_scale(self.scale, x / self.units, step, change),
             row_sizes=lax.stop_gradient(jnp.maximum(self.row_sizes, slopes)),
+        ).measured()
+
+        size = max_norm(moved.weights * residual)
+        idle = jnp.where(size < self.least, 0, self.idle + (length <= eps(x) ** (3 / 4)))
+        # A residual that fades without a root, as exp(−x) does, must not underflow to zero.
+        faint = jnp.abs(residual) < float(jnp.finfo(x.dtype).tiny) ** (3 / 4)
+        drifts = (moved.optimality <= default_tol(x.dtype)) & (length > resolution(x))
+        faded = jnp.all(faint) | (drifts & jnp.any(faint & (residual != 0)))
+        stalled = faded | (idle > _PATIENCE + self.steps // 4)
+        return moved.replace(
+            status=jnp.where(stalled, Status.STALLED, self.status),
             least=jnp.minimum(size, self.least),
             idle=idle,
-        ).measured()
+        )
 
     def measured(self) -> Self:
         """The state with the optimality that its residual and sizes give."""
-        scale = stationarity.reference(self.scale, self.residual)
-        weighted = emphasis(self.row_sizes, jnp.minimum(1, scale)) * self.residual
-        return self.replace(optimality=stationarity.relative(weighted, weighted, scale))
+        errors = relative_residuals(self.residual, self.row_sizes, self.scale)
+        return self.replace(optimality=max_norm(errors))
 
     @property
     def weights(self) -> Array:
@@ -92,19 +117,44 @@ class RootState(State):
         return divide(emphasis(self.row_sizes, largest), largest, 1)
 
 
-class RootSolver(Solver):
+S = TypeVar("S", bound=RootState)
+
+
+class RootSolver(Solver[System, S]):
     """A method for roots and fixed points."""
 
     problem_types: ClassVar = (Root, FixedPoint)
 
-    def resume(self, problem: System, earlier: Solution) -> RootState:
+    def resume(self, problem: System, earlier: Solution) -> S:
         state = self.init(problem, earlier.x)
         if not isinstance(earlier.state, RootState):
             return state
         # With the earlier scale, a start at the answer ends at once.
+        state = state.in_units(problem, earlier.state.units)
         scale = jnp.maximum(state.scale, earlier.state.scale)
         return self._recall(state.replace(scale=scale).measured(), earlier.state)
 
-    def _recall(self, state: Any, earlier: RootState) -> RootState:
+    def resume_rescaled(self, problem: System, state: S, correction: Correction) -> S:
+        x = state.x
+        # The least unit keeps the equations' sizes clear of underflow.
+        least = float(jnp.finfo(x.dtype).tiny) ** (1 / 2)
+        before = state.units * stationarity.magnitude(x / state.units)
+        units = jnp.maximum(jnp.abs(x), correction.negligible / default_tol(x.dtype))
+        units = jnp.where(units > least, jnp.minimum(units, before), state.units)
+        restarted = self._restart(state.in_units(problem, units))
+        restarted = restarted.replace(status=jnp.int32(Status.RUNNING))
+        # A solver that still makes progress keeps what it has learned, unless all of `x` is small.
+        small = SPREAD * units < before
+        return select(
+            jnp.where(state.status == Status.STALLED, jnp.any(small), jnp.all(small)),
+            restarted,
+            state,
+        )
+
+    def _recall(self, state: S, earlier: RootState) -> S:
         """Take over what an earlier run learned of the Jacobian."""
+        return state
+
+    def _restart(self, state: S) -> S:
+        """Forget what was learned in other units."""
         return state

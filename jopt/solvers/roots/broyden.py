@@ -9,10 +9,12 @@ from jopt.core import control
 from jopt.core.status import Status
 from jopt.linalg.arithmetic import all_finite, divide, dot, max_norm
 from jopt.linalg.jacobian import jacobian_columns
+from jopt.problems.base import Verdict
 from jopt.problems.equations.roots import System
 from jopt.solvers import radii
 from jopt.solvers.roots.base import RootSolver, RootState
 from jopt.solvers.roots.dogleg import PATIENCE, DoglegState
+from jopt.solvers.roots.linear_model import from_columns
 
 
 class BroydenState(DoglegState):
@@ -29,7 +31,7 @@ class BroydenState(DoglegState):
     stale: Array
 
 
-class Broyden(RootSolver):
+class Broyden(RootSolver[BroydenState]):
     """Take Newton steps with an estimate of the Jacobian, `B ← B + (y − Bs) sᵀ / sᵀs`.
 
     Pick it when the Jacobian is costly: it is computed at the start and after a step that the
@@ -52,13 +54,14 @@ class Broyden(RootSolver):
             return jacobian_columns(problem.residual, state.x)[1]
 
         columns, exact = control.when(state.stale, renew, state.columns), state.exact | state.stale
-        moved, tried, residual, ratio = state.attempt(problem, state.from_columns(columns))
+        model = from_columns(state, state.scaling, columns)
+        moved, (tried, residual, ratio) = state.attempt(problem, model)
         accepted, poor = moved.steps > state.steps, ratio < radii.POOR
 
         # The least change in the scaled unknowns that explains the step.
         step = jnp.where(accepted, tried - state.x, 0)
         surprise = jnp.where(accepted, residual - state.residual, 0) - step @ columns
-        along = moved.column_sizes**2 * divide(step, max_norm(step))
+        along = model.scale * divide(model.scale * step, max_norm(model.scale * step))
         columns += divide(along, dot(along, step))[:, None] * surprise
         stuck = exact & jnp.all(tried == state.x)
         return moved.replace(
@@ -69,6 +72,12 @@ class Broyden(RootSolver):
             radius=jnp.where(poor & ~exact, state.radius, moved.radius),
             status=jnp.where(stuck, Status.STALLED, moved.status),
         )
+
+    def judge(self, problem: System, state: BroydenState, tol: Array) -> Verdict:
+        return problem.judge(state, tol, state.x.size)
+
+    def _restart(self, state: BroydenState) -> BroydenState:
+        return state.restart().replace(stale=jnp.asarray(True))
 
     def _recall(self, state: BroydenState, earlier: RootState) -> BroydenState:
         if not isinstance(earlier, BroydenState):

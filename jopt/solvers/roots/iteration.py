@@ -21,7 +21,7 @@ class IterationState(RootState):
     gain: Array
 
 
-class FixedPointIteration(RootSolver):
+class FixedPointIteration(RootSolver[IterationState]):
     """Repeat `x ← x + damping · (fun(x) − x)`.
 
     Pick it for a contraction, or when only an attracting fixed point will do. It needs no

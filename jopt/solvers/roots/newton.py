@@ -8,17 +8,20 @@ from jax import Array
 from jopt.core.record import static
 from jopt.core.status import Status
 from jopt.linalg.jacobian import jacobian_columns
+from jopt.problems.base import Verdict
+from jopt.problems.correction import DENSE_LIMIT
 from jopt.problems.equations.roots import System
 from jopt.solvers.options import check_switch
 from jopt.solvers.roots.base import RootSolver
 from jopt.solvers.roots.dogleg import PATIENCE, DoglegState
+from jopt.solvers.roots.linear_model import from_columns, from_products
 
 # Up to here one factorization costs less than the thousands of products that an ill-conditioned
 # system takes without a preconditioner.
 _DENSE_LIMIT = 1024
 
 
-class NewtonRoot(RootSolver):
+class NewtonRoot(RootSolver[DoglegState]):
     """Solve `J s = −F`, and bend `s` toward steepest descent of `‖F‖` where it is too long.
 
     The default for roots. It converges quadratically. A singular Jacobian gets the least-squares
@@ -45,10 +48,20 @@ class NewtonRoot(RootSolver):
         return DoglegState.start(problem, x0)
 
     def update(self, problem: System, state: DoglegState) -> DoglegState:
-        if state.x.size > _DENSE_LIMIT if self.matrix_free is None else self.matrix_free:
-            linear = state.from_products(problem)
+        if self._is_dense(state.x):
+            columns = jacobian_columns(problem.residual, state.x)[1]
+            model = from_columns(state, state.scaling, columns)
         else:
-            linear = state.from_columns(jacobian_columns(problem.residual, state.x)[1])
-        moved, tried, _, _ = state.attempt(problem, linear)
-        stuck = jnp.all(tried == state.x)
+            model = from_products(problem, state, state.scaling)
+        moved, trial = state.attempt(problem, model)
+        stuck = jnp.all(trial.x == state.x)
         return moved.replace(status=jnp.where(stuck, Status.STALLED, moved.status))
+
+    def judge(self, problem: System, state: DoglegState, tol: Array) -> Verdict:
+        return problem.judge(state, tol, state.x.size if self._is_dense(state.x) else DENSE_LIMIT)
+
+    def _is_dense(self, x: Array) -> bool:
+        return x.size <= _DENSE_LIMIT if self.matrix_free is None else not self.matrix_free
+
+    def _restart(self, state: DoglegState) -> DoglegState:
+        return state.restart()

@@ -12,6 +12,7 @@ from jopt.core.solution import Solution
 from jopt.core.status import Status
 from jopt.driver.protocol import Solver, State
 from jopt.linalg.arithmetic import divide, dot, eps, finite_part, max_norm, norm, select, sqrt
+from jopt.linalg.dogleg import dogleg
 from jopt.problems.accuracy import Correction
 from jopt.problems.smooth.minimization import Minimization
 from jopt.problems.stationarity import reference
@@ -223,7 +224,7 @@ def _from_matrix(kind: Step, hessian: Array, state: TrustState) -> Proposal:
     else:
         # The dogleg path exists only for a positive definite Hessian.
         corner = trust_steps.cauchy(matrix.dot, gradient, radius).step
-        step, suffices = trust_steps.dogleg(corner, newton, radius), definite
+        step, suffices = dogleg(corner, newton, radius), definite
     step, negative = control.when(~suffices, exact, (step, jnp.zeros_like(radius)))
     return Proposal(step / weights, dot(step, gradient + matrix @ step / 2), negative)
 

@@ -32,11 +32,6 @@ def cauchy(product: Product, gradient: Array, radius: Array) -> Proposal:
     return Proposal(-length * unit, predicted, jnp.zeros_like(slope))
 
 
-def dogleg(corner: Array, end: Array, radius: Array) -> Array:
-    """The last point in the region on the path from the Cauchy point to the Newton step."""
-    return jnp.where(norm(end) <= radius, end, _to_boundary(corner, end - corner, radius))
-
-
 def exact(spectrum: Spectrum, gradient: Array, radius: Array) -> Array:
     """The global minimizer: `(H + λI) p = −g`, `H + λI ⪰ 0`, `λ ≥ 0`, `λ (radius − ‖p‖) = 0`."""
     values, vectors = spectrum

@@ -68,7 +68,9 @@ SOLVERS = {
     "GN": jopt.GaussNewton(),
     "matrix-free": jopt.LevenbergMarquardt(matrix_free=True),
 }
-every_solver = pytest.mark.parametrize("solver", SOLVERS)
+slow = pytest.mark.slow
+OTHERS = [pytest.param(name, marks=slow) for name in ("GN", "matrix-free")]
+every_solver = pytest.mark.parametrize("solver", ["LM", *OTHERS])
 
 
 def padded(values, size, fill=0.0):
@@ -125,6 +127,7 @@ def test_the_scale_of_the_residuals_does_not_matter(solver, name, x0, answer):
         check(solve(solver, name, x0, scale), answer, atol=0 if any(answer) else 1e-5)
 
 
+@slow
 @pytest.mark.parametrize(("name", "x0", "answer"), ANSWERS, ids=[row[0] for row in ANSWERS])
 def test_float32(name, x0, answer):
     for scale in (1e-8, 1, 1e8):
@@ -158,6 +161,7 @@ def test_a_rank_deficient_jacobian(solver):
         check(solve(solver, "plane", [0, 0]), [1, 1])
 
 
+@slow
 @pytest.mark.parametrize("solver", ["LM", "GN"])
 def test_an_ill_conditioned_fit_keeps_the_digits_that_qr_gives(solver):
     check(solve(solver, "cubic", [0, 0, 0, 0]), [1, -2, 3, -4], rtol=1e-8)

@@ -45,7 +45,12 @@ SOLVERS = {
     "Anderson": jopt.Anderson(),
     "iteration": jopt.FixedPointIteration(),
 }
-newton_like = pytest.mark.parametrize("solver", ["Newton", "Broyden", "Krylov"])
+
+
+def each(*names):
+    """Run a test for these solvers. Those that are no default take the slow target."""
+    marks = {name: () if name in ("Newton", "Anderson") else pytest.mark.slow for name in names}
+    return pytest.mark.parametrize("solver", [pytest.param(n, marks=m) for n, m in marks.items()])
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -77,13 +82,14 @@ ANSWERS = [
 ]
 
 
-@newton_like
+@each("Newton", "Broyden", "Krylov")
 @pytest.mark.parametrize(("name", "x0", "answer"), ANSWERS, ids=[row[0] for row in ANSWERS])
 def test_hard_roots_at_any_scale(solver, name, x0, answer):
     for scale in (1e-8, 1, 1e8):
         check(solve(solver, name, x0, scale), answer, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_float32():
     for name, x0, answer in [ANSWERS[0], *ANSWERS[2:]]:
         for scale in (1e-8, 1, 1e8):
@@ -91,14 +97,14 @@ def test_float32():
     check(solve("Newton", "wild", [60, 55], dtype=np.float32), np.log([2, 3]), rtol=1e-3)
 
 
-@pytest.mark.parametrize("solver", ["Newton", "Broyden"])
+@each("Newton", "Broyden")
 def test_a_singular_jacobian_is_survived(solver):
     check(solve(solver, "redundant", [0, 0]), [1, 1])
     solution = solve(solver, "level", [0, 0])
     check(solution.replace(x=abs(solution.x)), [2, 1])
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@each(*SOLVERS)
 def test_every_solver_takes_a_monotone_root_of_either_sign(solver):
     for scale in (1e-8, 1, -1, 1e8):
         check(solve(solver, "monotone", [0, 0], scale), [1, 2])
@@ -107,7 +113,7 @@ def test_every_solver_takes_a_monotone_root_of_either_sign(solver):
     assert (broken.status, broken.steps) == (Status.NONFINITE, 0)
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@each(*SOLVERS)
 @pytest.mark.parametrize(
     ("name", "x0"),
     [("no root", [1, 0]), ("pole", [1 + 3e-16, 0]), ("pole", [2, 0]), ("fading", [0, 0])],
@@ -118,7 +124,7 @@ def test_what_has_no_root_never_succeeds(solver, name, x0):
         assert not solution.success, (scale, solution)
 
 
-@pytest.mark.parametrize("solver", ["Anderson", "iteration"])
+@each("Anderson", "iteration")
 def test_fixed_points(solver):
     check(solve(solver, "cosine", [0, 0]), [0.7390851332] * 2)
     check(solve(solver, "slow", [0, 0]), [1, 1])
@@ -127,6 +133,7 @@ def test_fixed_points(solver):
     assert solve(solver, "repelling", [0, 0]).success == (solver != "iteration")
 
 
+@pytest.mark.slow
 def test_anderson_is_much_faster_than_plain_iteration():
     assert (
         solve("Anderson", "slow", [0, 0]).steps
@@ -141,12 +148,14 @@ def chain(x, shift):
 
 
 @pytest.mark.parametrize("solver", ["Newton", "Broyden", "Anderson"])
+@pytest.mark.slow
 def test_pytree_unknowns(solver):
     solution = jopt.root(chain, {"a": 0.0, "b": np.zeros(2)}, 3.0, solver=SOLVERS[solver])
     assert solution.success
     np.testing.assert_allclose(np.hstack(jax.tree.leaves(solution.x)), [2, 2, -3])
 
 
+@pytest.mark.slow
 def test_a_warm_start_reuses_the_jacobian():
     solve = functools.partial(jopt.root, chain, {"a": 0.0, "b": np.zeros(2)}, solver=jopt.Broyden())
     first = solve(3.0)
@@ -156,6 +165,7 @@ def test_a_warm_start_reuses_the_jacobian():
 
 
 @pytest.mark.parametrize("size", [50, 1500])
+@pytest.mark.slow
 def test_a_boundary_value_problem(size):
     """Bratu's equation u'' + exp(u) = 0, whose middle value is 0.14053921."""
 
@@ -167,6 +177,7 @@ def test_a_boundary_value_problem(size):
     assert solution.x.max() == pytest.approx(0.14053921, abs=0.2 / size**2)
 
 
+@pytest.mark.slow
 def test_an_equilibrium_layer_in_float32_has_the_unrolled_gradient():
     rng = np.random.default_rng(0)
     W, inputs = (rng.standard_normal(s).astype("f") for s in ((32, 32), (20, 32)))
