@@ -61,11 +61,21 @@ class System(Problem):
     def gain(self, x: Array) -> Array:
         """The factor that turns a residual near `x` into a plain step, `x − gain · residual`."""
 
+    def slopes(self, x: Array, residual: Array, units: Scalar) -> Array:
+        """How much each equation changes over a step as long as `x`, from one point close by."""
+        share = eps(x) ** 0.5
+        near = x + share * jnp.maximum(units, jnp.abs(x)) * irregular(x, 0)
+        return finite_part(lax.stop_gradient(jnp.abs(self.residual(near) - residual) / share))
+
     def judge(self, state: Iterate, tol: Array, dense_limit: int = DENSE_LIMIT) -> Verdict:
         """Measure the point, with the whole Jacobian if it has at most `dense_limit` unknowns."""
         x, residual = state.x, self.residual(state.x)
         scale, units = stationarity.scale_and_units(state)
-        errors = relative_residuals(residual, getattr(state, "row_sizes", 0 * x), scale)
+        row_sizes = getattr(state, "row_sizes", None)
+        if row_sizes is None:  # A user's own solver need not keep them.
+            row_sizes = jnp.maximum(self.slopes(x, residual, units), jnp.abs(residual))
+            scale = max_norm(row_sizes)
+        errors = relative_residuals(residual, row_sizes, scale)
         correction = self._correction(x, residual, units, state.steps, dense_limit)
 
         def allow_for_rounding(errors: Array) -> Array:
