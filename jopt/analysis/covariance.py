@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jopt.core.modes import library_modes
 from jopt.core.record import PyTree, Scalar, UserFunction
 from jopt.core.solution import Solution
 from jopt.driver.loop import has_point
-from jopt.driver.protocol import full_precision
 from jopt.driver.tangents import gate
 from jopt.linalg.arithmetic import all_finite, divide, eps
 from jopt.linalg.jacobian import jacobian_columns
@@ -65,33 +65,33 @@ def covariance(
 
 
 @functools.partial(jax.jit, static_argnums=4)
+@library_modes()
 def _covariance(
     problem: LeastSquares, x: PyTree, pressure: PyTree, usable: Array, absolute: bool
 ) -> Array:
-    with full_precision():
-        # A failed fit must not put NaN into the gradient of what it shares with others.
-        problem, x = jax.tree.map(lambda v: gate(usable, v), (problem.flatten(), x))
-        flatten = problem.layout.flatten
-        residual, columns = jacobian_columns(problem.residual, flatten(x))
-        held = jnp.zeros(len(columns), bool)
-        if pressure is not None:
-            held = flatten(pressure[0]) + flatten(pressure[1]) > 0
-        columns = jnp.where(held[:, None], 0, columns)
-        usable &= all_finite((residual, columns))
-        residual, columns = jnp.where(usable, residual, 0), jnp.where(usable, columns, 0)
+    # A failed fit must not put NaN into the gradient of what it shares with others.
+    problem, x = jax.tree.map(lambda v: gate(usable, v), (problem.flatten(), x))
+    flatten = problem.layout.flatten
+    residual, columns = jacobian_columns(problem.residual, flatten(x))
+    held = jnp.zeros(len(columns), bool)
+    if pressure is not None:
+        held = flatten(pressure[0]) + flatten(pressure[1]) > 0
+    columns = jnp.where(held[:, None], 0, columns)
+    usable &= all_finite((residual, columns))
+    residual, columns = jnp.where(usable, residual, 0), jnp.where(usable, columns, 0)
 
-        scale = lax.stop_gradient(divide(1, jnp.max(jnp.abs(columns), axis=1), 1))
-        jacobian = columns.T * scale
-        inverse, basis, *_ = equilibrated_pseudoinverse(jacobian, residual)
-        freedom = residual.size - jnp.sum(jnp.any(basis != 0, axis=0), dtype=scale.dtype)
-        # A parameter is determined if it has no part in the Jacobian's null space.
-        deficient = residual.size - freedom < jnp.sum(~held, dtype=scale.dtype)
-        unknown = deficient & (jnp.sum(inverse * jacobian.T, axis=1) < 1 - eps(scale) ** (1 / 3))
+    scale = lax.stop_gradient(divide(1, jnp.max(jnp.abs(columns), axis=1), 1))
+    jacobian = columns.T * scale
+    inverse, basis, *_ = equilibrated_pseudoinverse(jacobian, residual)
+    freedom = residual.size - jnp.sum(jnp.any(basis != 0, axis=0), dtype=scale.dtype)
+    # A parameter is determined if it has no part in the Jacobian's null space.
+    deficient = residual.size - freedom < jnp.sum(~held, dtype=scale.dtype)
+    unknown = deficient & (jnp.sum(inverse * jacobian.T, axis=1) < 1 - eps(scale) ** (1 / 3))
 
-        stiffness = jnp.mean(problem.curvature(residual))
-        spread = jnp.sum((problem.weight(residual) * residual) ** 2)
-        variance = divide(1, stiffness) if absolute else divide(spread, freedom * stiffness**2)
-        unknown |= (stiffness <= 0) | ((freedom <= 0) & (not absolute))
-        inverse = scale[:, None] * inverse
-        matrix = jnp.where(unknown[:, None] | unknown, jnp.inf, (variance * inverse) @ inverse.T)
-        return jnp.where(usable, jnp.where(held[:, None] | held, 0, matrix), jnp.nan)
+    stiffness = jnp.mean(problem.curvature(residual))
+    spread = jnp.sum((problem.weight(residual) * residual) ** 2)
+    variance = divide(1, stiffness) if absolute else divide(spread, freedom * stiffness**2)
+    unknown |= (stiffness <= 0) | ((freedom <= 0) & (not absolute))
+    inverse = scale[:, None] * inverse
+    matrix = jnp.where(unknown[:, None] | unknown, jnp.inf, (variance * inverse) @ inverse.T)
+    return jnp.where(usable, jnp.where(held[:, None] | held, 0, matrix), jnp.nan)

@@ -9,7 +9,7 @@ from jax import Array
 
 from jopt.core.modes import entry_point
 from jopt.core.record import PyTree
-from jopt.problems import stationarity
+from jopt.linalg.arithmetic import irregular
 from jopt.problems.fitting.least_squares import LeastSquares
 from jopt.problems.programs.quadratic import QuadraticProgram
 from jopt.problems.smooth import kkt
@@ -64,7 +64,7 @@ class Local:
         self.scale = largest(here.gradient)
         self.widths = largest(here.jacobian * self.lengths, axis=1)
         self.linear = np.ones(here.constraints.size, bool)
-        move = _PROBE * self.lengths * to_numpy(stationarity.irregular(jnp.asarray(x), 0))
+        move = _PROBE * self.lengths * to_numpy(irregular(jnp.asarray(x), 0))
         for near in (self.sample(self.x + move), self.sample(self.x - move)):
             self.scale = max(self.scale, largest(_finite(near.gradient - here.gradient)) / _PROBE)
             change = _finite(np.abs(near.constraints - here.constraints))

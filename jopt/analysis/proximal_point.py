@@ -9,7 +9,7 @@ from jopt.analysis import curvature, distance
 from jopt.analysis.local import HESSIAN_LIMIT, Fields, Local, largest, least_ratio, to_numpy
 from jopt.analysis.report import Kind
 from jopt.core.modes import entry_point
-from jopt.problems import stationarity
+from jopt.linalg.arithmetic import irregular
 from jopt.problems.smooth.minimization import Minimization
 
 _NONE = np.zeros(0)
@@ -166,9 +166,7 @@ def _face(
     Along an eigenvector of prox's Jacobian with eigenvalue `λ > 0`, the set or the penalty adds
     the curvature `(1/λ − 1) / step`. The other directions are barred.
     """
-    nudge = (
-        local.tol * local.lengths * to_numpy(stationarity.irregular(jnp.asarray(u, local.dtype), 0))
-    )
+    nudge = local.tol * local.lengths * to_numpy(irregular(jnp.asarray(u, local.dtype), 0))
     one, other = (
         to_numpy(_prox_jacobian(composite(local), *_cast(local, near, step)))
         for near in (u + nudge, u - nudge)

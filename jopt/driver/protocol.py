@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jopt.core.modes import entry_point, library_modes
+from jopt.core.modes import entry_point
 from jopt.core.record import PyTree, Record, static
 from jopt.core.solution import Solution
 from jopt.linalg.arithmetic import cast_floats, cast_like
@@ -129,9 +129,6 @@ class Solver(Record, abc.ABC, Generic[P, S]):
     def judge(self, problem: P, state: S, tol: Array) -> Verdict:
         """Measure the answer. Only a method without a first-order measure overrides this."""
         return problem.judge(state, tol)
-
-
-full_precision = library_modes
 
 
 def flat_form(solver: Solver, problem: Problem) -> tuple[Solver, Problem]:

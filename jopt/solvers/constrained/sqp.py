@@ -99,7 +99,7 @@ class SQP(ConstrainedSolver[SQPState]):
     Attributes:
         hessian: `"exact"`, or `"bfgs"` for Powell's damped update, which takes more steps but
             only first derivatives.
-        qp_solver: Solves the subproblems whose active set a few guesses do not find.
+        qp_solver: Solves the subproblems that a few active-set steps do not.
 
     Examples:
         >>> sol = jopt.minimize(jnp.sum, jnp.ones(2), eq=lambda x: x @ x - 2 * x[0] - 1)
@@ -184,10 +184,10 @@ class SQP(ConstrainedSolver[SQPState]):
         model, shift = convexify(model, held, state.damping, state.step_size >= _SHORT)
 
         y = jnp.where(state.restoring, 0, state.multipliers) * units.rows / units.value
-        guess = Step(jnp.zeros_like(state.x), y, state.active, state.restoring)
+        start = Step(jnp.zeros_like(state.x), y, state.active, state.restoring)
         any_price = ~state.restoring & (state.step_size >= _VERY_SHORT)
         step, corrector, settled = subproblem.solve(
-            model, equality, guess, any_price, self.qp_solver
+            model, equality, start, any_price, self.qp_solver
         )
         d, y = units.x * step.u, step.multipliers * units.value / units.rows
         # Powell's rule: the weights follow the multipliers up at once, and down by halves.

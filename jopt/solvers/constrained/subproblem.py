@@ -1,8 +1,8 @@
 """The quadratic subproblem of SQP.
 
-The active set changes little from one step to the next, so a few solves on guessed active sets
+The active set changes little from one step to the next, so a few primal-dual active-set steps
 come first. Where they do not end at the subproblem's KKT point, the QP solver takes the elastic
-form, which always has a solution, and its active set becomes the next guess.
+form, which always has a solution, and more of them polish its answer.
 """
 
 from typing import NamedTuple
@@ -21,9 +21,9 @@ from jopt.problems.accuracy import default_tol
 from jopt.problems.bounds import Bounds
 from jopt.problems.programs.quadratic import QuadraticProgram
 
-# Guesses before and after the QP solver. One costs as much as an interior-point iteration, and
-# those that have not settled by then are usually cycling.
-_GUESSES = 7
+# Active-set steps before and after the QP solver. One costs as much as an interior-point iteration,
+# and those that have not settled by then are usually cycling.
+_ACTIVE_SET_STEPS = 7
 _POLISHES = 3
 # Each pass of the method of multipliers gains about half the digits.
 _REFINEMENTS = 3
@@ -104,7 +104,7 @@ def stiffness(like: Array) -> float:
 
 
 def solve(
-    model: Model, equality: np.ndarray, guess: Step, any_price: Array, qp_solver: Solver
+    model: Model, equality: np.ndarray, start: Step, any_price: Array, qp_solver: Solver
 ) -> tuple[Step, Corrector, Array]:
     """Solve the subproblem. With `any_price`, the multipliers may come to more than the price.
 
@@ -113,38 +113,40 @@ def solve(
 
     def unsettled(carry: tuple) -> Array:
         count, settled, *_ = carry
-        return ~settled & (count < _GUESSES + _POLISHES)
+        return ~settled & (count < _ACTIVE_SET_STEPS + _POLISHES)
 
     def attempt(carry: tuple) -> tuple:
-        count, settled, guess, fallback, _ = carry
-        due = (count == _GUESSES) & ~settled
+        count, settled, start, fallback, _ = carry
+        due = (count == _ACTIVE_SET_STEPS) & ~settled
         fallback = control.when(
             due, lambda _: _solve_elastic(model, equality, fallback, qp_solver), fallback
         )
-        step, corrector, settled = _try(model, equality, select(due, fallback, guess))
+        step, corrector, settled = _active_set_step(model, equality, select(due, fallback, start))
         affordable = dot(jnp.abs(step.multipliers), model.widths) <= model.price
         # Rows that are dependent but for rounding can be met, by a step of absurd length.
         sane = jnp.all(jnp.abs(step.u) <= model.lengths * stiffness(model.g))
         settled &= affordable | (any_price & sane)
         return count + 1, settled, step, fallback, corrector
 
-    shapes = jax.eval_shape(lambda: _try(model, equality, guess)[1])
+    shapes = jax.eval_shape(lambda: _active_set_step(model, equality, start)[1])
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
     # An instance of a batch that has failed is still stepped, and must not hold up the others.
-    first = (jnp.int32(0), ~all_finite((model.g, model.c, model.A)), guess, guess, blank)
+    first = (jnp.int32(0), ~all_finite((model.g, model.c, model.A)), start, start, blank)
     _, settled, step, fallback, corrector = control.while_loop(
-        unsettled, attempt, first, limit=_GUESSES + _POLISHES
+        unsettled, attempt, first, limit=_ACTIVE_SET_STEPS + _POLISHES
     )
     return select(settled, step, fallback), corrector, settled
 
 
-def _try(model: Model, equality: np.ndarray, guess: Step) -> tuple[Step, Corrector, Array]:
-    """Solve on the guessed active set, revise the guess, and say whether it was right.
+def _active_set_step(
+    model: Model, equality: np.ndarray, start: Step
+) -> tuple[Step, Corrector, Array]:
+    """Solve on the working set, add and drop constraints, and say whether none had to be.
 
     The method of multipliers does the solve, so dependent rows do no harm.
     """
     H, g, A, c = model[:4]
-    active, free = guess.active, guess.active.free
+    active, free = start.active, start.active.free
     rows = jnp.where(active.rows[:, None] & free, A, 0)
     penalties = active.rows * stiffness(g) * divide(1, jnp.sum(rows * rows, axis=1), 1)
     weighted_rows = penalties[:, None] * rows
@@ -159,7 +161,7 @@ def _try(model: Model, equality: np.ndarray, guess: Step) -> tuple[Step, Correct
         return u + change, y + weighted_rows @ change
 
     u = jnp.where(active.at_lower, model.lower, jnp.where(active.at_upper, model.upper, 0))
-    y = jnp.where(active.rows, guess.multipliers, 0)
+    y = jnp.where(active.rows, start.multipliers, 0)
     u, y = control.fori_loop(0, _REFINEMENTS, refine, (u, y))
 
     # An error this small beside the step does not slow Newton's method.
@@ -177,11 +179,11 @@ def _try(model: Model, equality: np.ndarray, guess: Step) -> tuple[Step, Correct
     settled = jnp.all(jnp.concatenate([met, jnp.isfinite(u), *same]))
     y = jnp.where(equality, y, jnp.maximum(y, 0))
     # The multipliers of rows that contradict each other are huge, and no start for the next try.
-    y = jnp.where(jnp.all(met), y, guess.multipliers)
+    y = jnp.where(jnp.all(met), y, start.multipliers)
     return Step(u, y, revised, jnp.asarray(False)), Corrector(factor, weighted_rows), settled
 
 
-def _solve_elastic(model: Model, equality: np.ndarray, guess: Step, qp_solver: Solver) -> Step:
+def _solve_elastic(model: Model, equality: np.ndarray, start: Step, qp_solver: Solver) -> Step:
     """Minimize the model plus `price · t`, where `t` bounds every row's scaled violation."""
     count = int(equality.sum())
     A, c = model.A / model.widths[:, None], model.c / model.widths
@@ -212,4 +214,4 @@ def _solve_elastic(model: Model, equality: np.ndarray, guess: Step, qp_solver: S
     # The multipliers add up to the price exactly when it does not pay to reach t = 0.
     step = Step(u, y, active, dot(jnp.abs(y), model.widths) > 0.99 * model.price)
     # A step of NaN fails the line search, which makes the next subproblem better conditioned.
-    return select(answer.optimality < _COARSE, step, guess._replace(u=u * jnp.nan))
+    return select(answer.optimality < _COARSE, step, start._replace(u=u * jnp.nan))

@@ -13,8 +13,6 @@ from jopt.linalg.arithmetic import (
     divide,
     dot,
     eps,
-    finite_part,
-    irregular,
     max_norm,
     select,
 )
@@ -69,10 +67,8 @@ class RootState(State):
 
     def in_units(self, problem: System, units: Array) -> Self:
         """The state with the equations' sizes measured afresh, for unknowns of the given units."""
-        x, residual, share = self.x, self.residual, eps(self.x) ** 0.5
-        # One point close by gives each equation a size, even one that holds at the start.
-        near = x + share * jnp.maximum(units, jnp.abs(x)) * irregular(x, 0)
-        slopes = finite_part(lax.stop_gradient(jnp.abs(problem.residual(near) - residual) / share))
+        # The slopes give each equation a size, even one that holds at the start.
+        residual, slopes = self.residual, problem.slopes(self.x, self.residual, units)
         sizes = lax.stop_gradient(jnp.maximum(slopes, jnp.abs(residual)))
         state = self.replace(units=units, scale=max_norm(slopes), row_sizes=sizes)
         return state.replace(least=max_norm(state.weights * residual), idle=jnp.int32(0)).measured()

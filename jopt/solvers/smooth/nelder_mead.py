@@ -9,12 +9,11 @@ from jopt.core import control
 from jopt.core.record import Scalar
 from jopt.core.status import Status
 from jopt.driver.protocol import Solver, State
-from jopt.linalg.arithmetic import dot, eps, max_norm, select
+from jopt.linalg.arithmetic import dot, eps, irregular, max_norm, select
 from jopt.linalg.scaling import SPREAD
 from jopt.problems.accuracy import default_tol, resolution
 from jopt.problems.base import Verdict
 from jopt.problems.smooth.minimization import Minimization
-from jopt.problems.stationarity import irregular
 from jopt.solvers.options import check_between
 from jopt.solvers.smooth.gradient_state import runs_away
 
@@ -111,9 +110,9 @@ class NelderMead(Solver[Minimization, SimplexState]):
 
         def rebuild(moved: SimplexState) -> SimplexState:
             edge = jnp.minimum(self.size, state.level / _level_ratio(size))
-            fresh = _around(moved.x, edge * _rotation(moved.x, state.steps), state.units)
+            restarted = _around(moved.x, edge * _rotation(moved.x, state.steps), state.units)
             shrunk = moved.x + (1 - 1 / max(2, moved.x.size)) * (moved.vertices - moved.x)
-            vertices = jnp.where(restarts, fresh, shrunk)
+            vertices = jnp.where(restarts, restarted, shrunk)
             return _with_best(moved.replace(vertices=vertices, values=_evaluate(problem, vertices)))
 
         anchor_value = jnp.where(restarts, moved.value, state.anchor_value)

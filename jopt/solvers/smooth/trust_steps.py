@@ -6,9 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jopt.core import control
-from jopt.linalg.arithmetic import divide, dot, eps, max_norm, norm, sqrt
+from jopt.linalg.arithmetic import divide, dot, eps, irregular, max_norm, norm, sqrt
 from jopt.linalg.cg import Product, cg_within
-from jopt.problems.stationarity import irregular
 from jopt.solvers.smooth.curvature import Spectrum, concavity, descending
 
 # Newton's method on the secular equation rises monotonically, and takes about five steps.
@@ -39,21 +38,23 @@ def exact(spectrum: Spectrum, gradient: Array, radius: Array) -> Array:
     # The unknown is the part of λ beyond the least that makes H semidefinite, so that a root very
     # near that least value keeps its digits. Lengths are in units of the radius.
     gaps = values - jnp.minimum(values[0], 0)
-    pull = (gradient @ vectors) / radius
+    slopes = (gradient @ vectors) / radius
 
     def too_long(carry: tuple[Array, Array]) -> Array:
         excess, count = carry
-        return (norm(divide(pull, gaps + excess)) > 1 + 8 * eps(pull)) & (count < _SECULAR_STEPS)
+        return (norm(divide(slopes, gaps + excess)) > 1 + 8 * eps(slopes)) & (
+            count < _SECULAR_STEPS
+        )
 
     def shorten(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         excess, count = carry
-        step = divide(pull, gaps + excess)
+        step = divide(slopes, gaps + excess)
         square, rate = dot(step, step), jnp.sum(divide(step**2, gaps + excess))
         return excess + divide(square * (sqrt(square) - 1), rate), count + 1
 
-    least = jnp.maximum(jnp.max(jnp.abs(pull) - gaps), 0)
+    least = jnp.maximum(jnp.max(jnp.abs(slopes) - gaps), 0)
     excess, _ = control.while_loop(too_long, shorten, (least, jnp.int32(0)), _SECULAR_STEPS)
-    step = -divide(pull, gaps + excess)
+    step = -divide(slopes, gaps + excess)
     # The hard case: the gradient has no part along the most negative eigenvector.
     missing = jnp.where((values[0] < 0) & (excess == 0), sqrt(1 - dot(step, step)), 0)
     return radius * (vectors @ step + missing * vectors[:, 0])
@@ -65,11 +66,11 @@ def steihaug(product: Product, gradient: Array, radius: Array, tol: Array) -> Pr
     size = max_norm(gradient)
     rhs = -divide(gradient, size)
     # Rounding makes conjugate gradients need several times n steps on a hard problem.
-    walk = cg_within(lambda v: divide(radius * product(v), size), rhs, 1.0, tol, 5 * rhs.size)
-    x, residual = walk.last.x, walk.last.residual
-    rest = jnp.where(walk.leaves, _to_boundary(x, walk.last.direction, 1.0) - x, 0)
+    run = cg_within(lambda v: divide(radius * product(v), size), rhs, 1.0, tol, 5 * rhs.size)
+    x, residual = run.last.x, run.last.residual
+    rest = jnp.where(run.leaves, _to_boundary(x, run.last.direction, 1.0) - x, 0)
     inside = -dot(rhs + residual, x) / 2
-    predicted = inside - dot(residual, rest) + walk.curvature * dot(rest, rest) / 2
+    predicted = inside - dot(residual, rest) + run.curvature * dot(rest, rest) / 2
     return Proposal(radius * (x + rest), radius * size * predicted, jnp.zeros_like(size))
 
 
@@ -80,10 +81,10 @@ def escape(product: Product, gradient: Array, radius: Array, max_steps: int) -> 
     semidefinite (Royer, O'Neill and Wright, 2020).
     """
     start = irregular(gradient, 0)
-    walk = cg_within(product, start, jnp.inf, eps(start), max_steps)
-    step = radius * descending(_unit(walk.last.direction), gradient)
-    found = jnp.where(walk.leaves, concavity(walk.curvature, walk.largest), 0)
-    predicted = dot(gradient, step) + walk.curvature * radius**2 / 2
+    run = cg_within(product, start, jnp.inf, eps(start), max_steps)
+    step = radius * descending(_unit(run.last.direction), gradient)
+    found = jnp.where(run.leaves, concavity(run.curvature, run.largest), 0)
+    predicted = dot(gradient, step) + run.curvature * radius**2 / 2
     return Proposal(step, jnp.where(found > 0, predicted, 0), found)
 
 

@@ -108,10 +108,10 @@ def test_random_least_squares_match_scipy_with_duals(memory):
 
 def test_derivatives_at_active_bounds_and_in_the_bounds():
     def outputs(parameters, scale):
-        low, high, pull = parameters
+        low, high, slope = parameters
 
         def fun(x):
-            return scale * (pull * x[0] + (x[1] - x[0] * x[2]) ** 2 + (x[2] - 5) ** 2)
+            return scale * (slope * x[0] + (x[1] - x[0] * x[2]) ** 2 + (x[2] - 5) ** 2)
 
         bounds = jopt.Bounds(jnp.array([low, -INF, -INF]), jnp.array([INF, INF, high]))
         solution = jopt.minimize(fun, jnp.ones(3), bounds=bounds)
@@ -119,8 +119,10 @@ def test_derivatives_at_active_bounds_and_in_the_bounds():
         return jnp.append(solution.x, scaled / scale)
 
     def closed_form(parameters):
-        low, high, pull = parameters
-        return jnp.stack([low, low * high, high, pull, 10 - 2 * high, pull * low + (high - 5) ** 2])
+        low, high, slope = parameters
+        return jnp.stack(
+            [low, low * high, high, slope, 10 - 2 * high, slope * low + (high - 5) ** 2]
+        )
 
     parameters, jacobian = np.array([0.5, 2.0, 3.0]), jax.jit(jax.jacrev(outputs))
     expected = jax.jit(jax.jacfwd(closed_form))(parameters)

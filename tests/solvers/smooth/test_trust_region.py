@@ -22,20 +22,20 @@ def models():
     """Definite, indefinite and singular Hessians; the last kinds are at or near the hard case."""
     rng = np.random.default_rng(0)
     for kind in range(120):
-        values, pull = np.sort(rng.normal(size=N)), rng.normal(size=N)
+        values, slopes = np.sort(rng.normal(size=N)), rng.normal(size=N)
         match kind % 6:
             case 0:
                 values = np.sort(np.abs(values)) + 0.01
             case 1:
                 values = np.maximum(values, 0)
             case 3:
-                pull[0] = 0
+                slopes[0] = 0
             case 4:
-                values[1], pull[:2] = values[0], 0
+                values[1], slopes[:2] = values[0], 0
             case 5:
-                pull[0] = 1e-12
+                slopes[0] = 1e-12
         Q = ortho_group.rvs(N, random_state=rng) if kind % 12 < 6 else np.eye(N)
-        yield Q * values @ Q.T, Q @ pull, 10 ** rng.uniform(-2, 2)
+        yield Q * values @ Q.T, Q @ slopes, 10 ** rng.uniform(-2, 2)
 
 
 def test_exact_step_meets_the_global_optimality_conditions():
