@@ -23,6 +23,7 @@ nav:
       - integer.md
   - Tools:
       - files.md
+      - lp-format.md
       - optax.md
       - plots.md
   - benchmarks.md

@@ -20,7 +20,8 @@ from jopt.driver.implicit import Implicit
 from jopt.driver.protocol import Solver, State
 from jopt.driver.sharding import sharded_vmap
 from jopt.driver.unrolled import Unrolled
-from jopt.io.reader import read_mps
+from jopt.io.lp_writer import write_lp
+from jopt.io.reader import read_lp, read_mps
 from jopt.io.writer import write_mps
 from jopt.problems.base import Problem
 from jopt.problems.bounds import Bounds
@@ -128,6 +129,7 @@ __all__ = [
     "penalties",
     "plot",
     "quadprog",
+    "read_lp",
     "read_mps",
     "root",
     "root_scalar",
@@ -135,5 +137,6 @@ __all__ = [
     "sharded_vmap",
     "solve",
     "static",
+    "write_lp",
     "write_mps",
 ]

@@ -34,13 +34,13 @@ def parser() -> argparse.ArgumentParser:
     commands = top.add_subparsers(dest="command", required=True)
     add = commands.add_parser(
         "solve",
-        help="solve an MPS or QPS file",
+        help="solve an MPS, QPS or LP file",
         description="Solve a linear, quadratic or integer program from a file, in float64.",
         epilog="Exit codes: 0 solved; 1 not solved (infeasible, unbounded, or a limit was "
         "reached); 2 bad input.",
         allow_abbrev=False,
     ).add_argument
-    add("file", type=Path, metavar="FILE", help="an MPS or QPS file, which may be packed")
+    add("file", type=Path, metavar="FILE", help="an MPS, QPS or LP file, which may be packed")
     add("--solver", type=_solver, metavar="NAME", help=f"{_SOLVER_NAMES} (default: the best fit)")
     add("--tol", type=_amount(float), help="the threshold on optimality (default: 1e-8)")
     add("--gap", type=_amount(float), help="the relative gap that ends an integer search")

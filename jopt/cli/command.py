@@ -9,11 +9,13 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import jax
+import numpy as np
 
 from jopt.api.defaults import default_solver
 from jopt.cli import arguments, report, slices
 from jopt.driver.protocol import Solver
-from jopt.io.reader import read_mps
+from jopt.io.reader import read_either
+from jopt.problems.bounds import Bounds
 from jopt.problems.programs.quadratic import QuadraticProgram
 from jopt.solvers.programs.integer import BranchAndBound
 
@@ -36,11 +38,11 @@ def _solve(options: argparse.Namespace) -> int:
         _check_output(options.output, options.file)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            problem = read_mps(options.file, max_bytes=options.max_bytes)
+            problem = read_either(options.file, options.max_bytes)
         notes = [str(warning.message) for warning in caught]
         for note in notes:
             print(f"jopt: warning: {note}", file=sys.stderr)
-        problem = problem.replace(integrality=None) if options.relax else problem
+        problem = _relaxed(problem) if options.relax else problem
         solver = _choose_solver(problem, options)
     except (OSError, ValueError, TypeError, MemoryError) as error:
         return _refuse(error, options)
@@ -60,6 +62,15 @@ def _solve(options: argparse.Namespace) -> int:
             print(f"jopt: error: {options.output}: {error.strerror}", file=sys.stderr)
             return BAD_INPUT
     return SOLVED if result["success"] else NOT_SOLVED
+
+
+def _relaxed(problem: QuadraticProgram) -> QuadraticProgram:
+    """The program without integers, with zero among the values of a semi-continuous variable."""
+    if problem.integrality is None:
+        return problem
+    semi, lower, upper = problem.integrality > 1, problem.bounds.lower, problem.bounds.upper
+    hull = Bounds(np.where(semi & (lower > 0), 0, lower), np.where(semi & (upper < 0), 0, upper))
+    return problem.replace(integrality=None, bounds=hull)
 
 
 def _choose_solver(problem: QuadraticProgram, options: argparse.Namespace) -> Solver:

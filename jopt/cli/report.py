@@ -38,7 +38,7 @@ def record(problem: QuadraticProgram, solver: Solver, outcome: Outcome) -> Resul
         "sense": "maximize" if problem.maximize else "minimize",
         "rows": len({*names.eq, *names.ineq}),
         "columns": len(names.columns),
-        "integers": int(np.sum(problem.integrality)) if integer else 0,
+        "integers": int(np.sum(problem.integrality % 2)) if integer else 0,
         "solver": type(solver).__name__,
         "status": status.name,
         "success": status == Status.SUCCESS,

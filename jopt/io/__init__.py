@@ -1,1 +1,1 @@
-"""MPS and QPS files."""
+"""MPS, QPS and LP files."""

@@ -16,7 +16,7 @@ from jopt.problems.programs.quadratic import QuadraticProgram
 def assemble(model: Model) -> QuadraticProgram:
     """The program that the model describes."""
     objective = model.objective_row()
-    _switch_semicontinuous(model)
+    unswitched = _switch_semicontinuous(model)
     rows, n = list(model.rows), len(model.columns)
     matrix = _matrix(model, model.entries, (len(rows), n))
     equal, unequal, signs, b_eq, b_ub = [], [], [], [], []
@@ -24,6 +24,7 @@ def assemble(model: Model) -> QuadraticProgram:
         if kind == "N":
             continue
         low, high = _interval(kind, model.sides.get(row, 0.0), model.ranges.get(row))
+        low, high = model.intervals.get(row, (low, high))
         if low == high and math.isfinite(low):
             equal.append(row)
             b_eq.append(high)
@@ -52,7 +53,7 @@ def assemble(model: Model) -> QuadraticProgram:
         _bounds(model),
         constant=0.0 if objective is None else 0.0 - model.sides.get(objective, 0.0),
         maximize=bool(model.maximize),
-        integrality=np.isin(np.arange(n), list(model.integers)) if model.integers else None,
+        integrality=_integrality(model, unswitched),
         names=names,
     )
 
@@ -82,20 +83,33 @@ def _bounds(model: Model) -> Bounds:
     return Bounds(lower, upper)
 
 
-def _switch_semicontinuous(model: Model) -> None:
-    """Write "x = 0 or l ≤ x ≤ u" as `l·z ≤ x ≤ u·z`, with a new binary column `z`."""
+def _integrality(model: Model, semicontinuous: list[int]) -> np.ndarray | None:
+    columns = np.arange(len(model.columns))
+    integer = np.isin(columns, list(model.integers))
+    if semicontinuous:
+        return (integer + 2 * np.isin(columns, semicontinuous)).astype(np.int32)
+    return integer if model.integers else None
+
+
+def _switch_semicontinuous(model: Model) -> list[int]:
+    """Write "x = 0 or l ≤ x ≤ u" as `l·z ≤ x ≤ u·z`, with a new binary column `z`.
+
+    Returns the columns for which an infinite bound rules that out.
+    """
+    unswitched: list[int] = []
     if not model.semicontinuous:
-        return
+        return unswitched
     names, taken = list(model.columns), {*model.columns, *model.rows}
     for column, line in model.semicontinuous.items():
         model.line = line
         name, low, high = names[column], model.lower.get(column, 0.0), model.upper[column]
         if low <= 0 <= high:
             continue
-        if not -math.inf < low <= high < math.inf:
-            raise LineError(
-                f"the semi-continuous column {quote(name)} needs finite bounds, lower ≤ upper."
-            )
+        if low > high:
+            raise LineError(f"the semi-continuous column {quote(name)} needs lower ≤ upper.")
+        if math.isinf(low) or math.isinf(high):
+            unswitched.append(column)
+            continue
         switch = len(model.columns)
         model.columns[claim(f"{name}_on", taken)] = switch
         model.integers.add(switch)
@@ -108,6 +122,7 @@ def _switch_semicontinuous(model: Model) -> None:
         model.notes["switches"] = (
             "each semi-continuous column gets a binary column, named with _on, at the end of x."
         )
+    return unswitched
 
 
 def _quadratic(model: Model) -> SparseMatrix | None:

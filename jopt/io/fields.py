@@ -1,9 +1,15 @@
-"""The words and numbers on one line of an MPS file."""
+"""The words and numbers on one line of a file."""
 
 import math
 
 # CPLEX, HiGHS and others take a bound or a right-hand side of this size for infinite.
 INFINITY = 1e20
+# A file may be double-spaced and comment on every entry, however long it is.
+FILLER_PER_ENTRY = 3
+
+
+class TooMuchFiller(Exception):
+    """The lines without an entry have passed their limit."""
 
 
 class LineError(ValueError):

@@ -1,4 +1,4 @@
-"""What the sections of an MPS file say, gathered line by line."""
+"""What a file says, in the terms of the MPS format."""
 
 import math
 from array import array
@@ -34,11 +34,12 @@ class Entries:
 
 
 class Model:
-    """The file's content in its own terms. Each `read_` method takes the words of one line.
+    """The file's content in its own terms. Each `read_` method takes one line of MPS.
 
     Attributes:
         rows: The index of each row's name, objective rows included.
         kinds: Each row's type: `N`, `L`, `G` or `E`.
+        intervals: Both sides of each row that states them, where MPS has `sides` and `ranges`.
         lower: The lower bounds that the file states, by column; likewise `upper`.
         semicontinuous: The columns that may also be zero, each with the line that says so.
         quadratic: The entries of each quadratic section.
@@ -56,6 +57,7 @@ class Model:
         self.entries = Entries()
         self.sides: dict[int, float] = {}
         self.ranges: dict[int, float] = {}
+        self.intervals: dict[int, tuple[float, float]] = {}
         self.lower: dict[int, float] = {}
         self.upper: dict[int, float] = {}
         self.integers: set[int] = set()

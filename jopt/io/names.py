@@ -2,10 +2,13 @@
 
 import dataclasses
 import re
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
+
+from jopt.io.fields import quote
 
 # The longest name that CPLEX, Gurobi and GLPK read.
-_LONGEST = 255
+LONGEST = 255
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -64,23 +67,31 @@ def names_to_write(names: Names | None, columns: int, eq: int, ineq: int) -> Nam
 
 
 def legible(names: Names, plain: bool) -> Names:
-    """The names, with a substitute for each that is repeated or that a file cannot hold.
+    """The names, with a substitute for each that is repeated or that an MPS file cannot hold.
 
     Args:
         names: As `names_to_write` gives them.
         plain: Whether to keep only names that no reader can take for anything else.
     """
-    rows = names.objective, *names.eq, *names.ineq
-    taken = set(map(str, (*names.columns, *rows)))
+    given = names.objective, *names.columns, *names.eq, *names.ineq
     # Only the fixed format allows a space in a name, and it has room for eight characters.
-    spaces = all(len(name) <= 8 for name in taken)
+    spaces = all(len(str(name)) <= 8 for name in given)
 
     def substitute(name: str) -> str:
         if plain:
-            return re.sub(r"[^!#%&(-~]|^\*|^(?=MARKER$)", "_", name[:_LONGEST], flags=re.I) or "_"
+            return re.sub(r"[^!#%&(-~]|^\*|^(?=MARKER$)", "_", name[:LONGEST], flags=re.I) or "_"
         if name and name.isprintable() and (spaces or " " not in name):
             return name
         return "".join(c if c.isprintable() and c != " " else "_" for c in name) or "_"
+
+    title = substitute(names.title) if names.title and plain else names.title
+    return dataclasses.replace(substituted(names, substitute), title=title)
+
+
+def substituted(names: Names, substitute: Callable[[str], str]) -> Names:
+    """The names as the function spells them, each one distinct but for the sides of a range."""
+    rows = names.objective, *names.eq, *names.ineq
+    taken = set(map(str, (*names.columns, *rows)))
 
     def distinct(given: Sequence[str], second_sides: set[int]) -> tuple[str, ...]:
         chosen: list[str] = []
@@ -101,12 +112,16 @@ def legible(names: Names, plain: bool) -> Names:
         if names.ineq[i] == names.ineq[i - 1] and names.negated[i] and not names.negated[i - 1]
     }
     rows = distinct(rows, ranged)
-    title = substitute(names.title) if names.title and plain else names.title
     columns = distinct(names.columns, set())
-    return Names(title, rows[0], columns, rows[1:first], rows[first:], names.negated)
+    return Names(names.title, rows[0], columns, rows[1:first], rows[first:], names.negated)
 
 
-def renamed(before: Names, after: Names) -> list[tuple[str, str]]:
-    """The names that differ, in pairs."""
+def warn_of_changes(before: Names, after: Names) -> None:
+    """Tell the caller of a writer about the names that differ."""
     old, new = ((n.objective, *n.columns, *n.eq, *n.ineq) for n in (before, after))
-    return [(a, b) for a, b in zip(old, new, strict=True) if a != b]
+    if changes := [(a, b) for a, b in zip(old, new, strict=True) if a != b]:
+        warnings.warn(
+            f"{len(changes)} of the names are repeated, empty or would be misread, and are "
+            f"changed in the file: {quote(str(changes[0][0]))} becomes {quote(changes[0][1])}.",
+            stacklevel=3,
+        )

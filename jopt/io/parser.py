@@ -3,7 +3,8 @@
 import math
 from collections.abc import Iterable
 
-from jopt.io.fields import LineError, fixed_fields, quote
+from jopt.io.fields import FILLER_PER_ENTRY, LineError, TooMuchFiller, fixed_fields, quote
+from jopt.io.lp_tokens import starts_as_lp
 from jopt.io.model import Entries, Model
 
 _QUADRATIC = ("QUADOBJ", "QMATRIX", "QSECTION")
@@ -39,12 +40,6 @@ _UNSUPPORTED = {
 _HEADERS = {*_READERS, *_UNSUPPORTED, "NAME", "ENDATA"}
 # Far more than five fields need. It keeps a file that is not MPS from being split into words.
 _LONGEST_LINE = 2**16
-# A file may be double-spaced and comment on every entry, however long it is.
-_FILLER_PER_ENTRY = 3
-
-
-class TooMuchFiller(Exception):
-    """The lines without an entry have passed their limit."""
 
 
 def parse(lines: Iterable[str], filler: float = math.inf) -> Model:
@@ -96,10 +91,12 @@ def _read(model: Model, lines: Iterable[str], fixed: bool, filler: float) -> Non
             _begin(model, keyword, words[1:])
         elif model.section in _READERS:
             _read_entry(model, words, line, fixed)
-            filler += 1 + _FILLER_PER_ENTRY
+            filler += 1 + FILLER_PER_ENTRY
         elif model.section != "ENDATA":
+            hint = " An LP file is read by read_lp." * starts_as_lp(line)
             raise LineError(
                 f"expected an MPS section such as NAME or ROWS, but found {quote(line.strip())}."
+                + hint
             )
     if not model.section:
         model.line = max(model.line, 1)

@@ -1,13 +1,17 @@
-"""`jopt.read_mps`."""
+"""`jopt.read_mps` and `jopt.read_lp`."""
 
 import os
 import sys
 import warnings
+from collections.abc import Callable, Iterable
+from itertools import islice
 from pathlib import Path
 
+from jopt.io import lp_parser, parser
 from jopt.io.assemble import assemble
-from jopt.io.fields import LineError
-from jopt.io.parser import TooMuchFiller, parse
+from jopt.io.fields import LineError, TooMuchFiller
+from jopt.io.lp_tokens import starts_as_lp
+from jopt.io.model import Model
 from jopt.io.text import Text, over_limit
 from jopt.problems.programs.quadratic import QuadraticProgram
 
@@ -44,6 +48,48 @@ def read_mps(path: str | os.PathLike[str], *, max_bytes: int = MAX_BYTES) -> Qua
         >>> problem.names.columns, round(float(jopt.solve(problem).value), 4)
         (('x',), 6.0)
     """
+    return _read(path, max_bytes, parser.parse)
+
+
+def read_lp(path: str | os.PathLike[str], *, max_bytes: int = MAX_BYTES) -> QuadraticProgram:
+    """Read a linear, quadratic or integer program from a file in the CPLEX LP format.
+
+    Compression, encodings, limits and errors are as for `read_mps`, and so is the program that a
+    file becomes. The variables are in the order in which the file first names them.
+
+    Args:
+        path: The file.
+        max_bytes: The limit on its size, packed and unpacked: 256 MiB by default.
+
+    Examples:
+        >>> import pathlib, tempfile
+        >>> lines = ["Minimize", " 2 x + 3 y", "Subject To", " need: x + y >= 3", "End"]
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "small.lp")
+        ...     _ = path.write_text("\\n".join(lines))
+        ...     problem = jopt.read_lp(path)
+        >>> problem.names.columns, problem.b_ub
+        (('x', 'y'), array([-3.]))
+    """
+    return _read(path, max_bytes, lp_parser.parse)
+
+
+def read_either(path: Path, max_bytes: int) -> QuadraticProgram:
+    """Read the format that the first line shows or, failing that, the one that the name does."""
+
+    def parse(lines: Iterable[str], filler: float) -> Model:
+        start = next((line for line in islice(lines, int(filler)) if not line.isspace()), "")
+        is_mps = start.lstrip()[:8].upper().startswith(("*", "NAME", "ROWS", "OBJSENSE"))
+        named_lp = ".lp" in (suffix.lower() for suffix in path.suffixes[-2:])
+        is_lp = starts_as_lp(start) or (named_lp and not is_mps)
+        return (lp_parser if is_lp else parser).parse(lines, filler)
+
+    return _read(path, max_bytes, parse)
+
+
+def _read(
+    path: str | os.PathLike[str], max_bytes: int, parse: Callable[[Iterable[str], float], Model]
+) -> QuadraticProgram:
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must be a file's name or a Path, not a {type(path).__name__}.")
     max_bytes = int(min(max_bytes, sys.maxsize - 1))  # 1e9 and math.inf are limits too.
@@ -62,5 +108,5 @@ def read_mps(path: str | os.PathLike[str], *, max_bytes: int = MAX_BYTES) -> Qua
     except LineError as error:
         raise ValueError(f"{path}, line {model.line}: {error}") from None
     for note in model.notes.values():
-        warnings.warn(f"{path}: {note}", stacklevel=2)
+        warnings.warn(f"{path}: {note}", stacklevel=3)
     return problem

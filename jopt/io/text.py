@@ -64,7 +64,7 @@ def _unpack(path: Path, max_bytes: int) -> bytes:
     if max(path.stat().st_size, len(content)) > max_bytes:
         raise over_limit(f"{path}: the file is larger than the limit of {max_bytes:,} bytes")
     if content.startswith(b"PK\x03\x04"):
-        raise ValueError(f"{path}: this is a zip archive. Extract the MPS file from it first.")
+        raise ValueError(f"{path}: this is a zip archive. Extract the model's file from it first.")
     mark = next(filter(content.startswith, _PACKERS), None)
     return content if mark is None else _decompress(path, content, mark, max_bytes)
 

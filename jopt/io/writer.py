@@ -2,22 +2,19 @@
 
 import math
 import os
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
 import scipy.sparse
 from scipy.sparse import csr_array
 
-from jopt.core.modes import library_modes
-from jopt.io.fields import INFINITY, LineError, quote
-from jopt.io.names import Names, claim, legible, names_to_write, renamed
+from jopt.io.concrete import compressed, concrete, spell
+from jopt.io.fields import INFINITY, LineError
+from jopt.io.names import Names, claim, legible, names_to_write, warn_of_changes
 from jopt.io.parser import parse
 from jopt.io.text import write_text
-from jopt.linalg.sparse import SparseMatrix
 from jopt.problems.programs.quadratic import QuadraticProgram
 
 
@@ -35,8 +32,9 @@ def write_mps(problem: QuadraticProgram, path: str | os.PathLike[str]) -> None:
     """Write a linear, quadratic or integer program as an MPS file.
 
     Numbers keep every digit, so `read_mps` returns the same problem. A problem that came from a
-    file keeps its names, its `G` rows and its ranges. `P` is written as `QUADOBJ`. A name that is
-    repeated, empty or would be misread is changed, with a warning.
+    file keeps its names, its `G` rows and its ranges. `P` is written as `QUADOBJ`, and a
+    semi-continuous variable with an `SC` or `SI` bound. A name that is repeated, empty or would be
+    misread is changed, with a warning.
 
     Args:
         problem: The program, with concrete data.
@@ -51,29 +49,14 @@ def write_mps(problem: QuadraticProgram, path: str | os.PathLike[str]) -> None:
         ...     jopt.read_mps(path).b_ub
         array([-3.])
     """
-    if not isinstance(problem, QuadraticProgram):
-        raise TypeError(
-            f"problem must be a jopt.QuadraticProgram, not a {type(problem).__name__}. The call "
-            "is write_mps(problem, path)."
-        )
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(problem)):
-        raise TypeError("write_mps needs concrete data: call it outside jit, vmap and grad.")
-    with jax.enable_x64(True), library_modes():
-        flat = jax.device_get(problem.trace(None).flatten())
-    _check_values(flat)
+    flat = concrete(problem, "write_mps")
     given = names_to_write(problem.names, flat.q.size, flat.b_eq.size, flat.b_ub.size)
     names = legible(given, plain=False)
     lines = list(_lines(flat, names))
     if problem.names is not None and not _reads_back(lines, names):
         names = legible(given, plain=True)
         lines = list(_lines(flat, names))
-    if changes := renamed(given, names):
-        old, new = changes[0]
-        warnings.warn(
-            f"{len(changes)} of the names are repeated, empty or would be misread, and are "
-            f"changed in the file: {quote(str(old))} becomes {quote(new)}.",
-            stacklevel=2,
-        )
+    warn_of_changes(given, names)
     write_text(Path(path), "".join(f"{line}\n" for line in lines))
 
 
@@ -87,29 +70,11 @@ def _reads_back(lines: list[str], names: Names) -> bool:
     return tuple(model.columns) == names.columns and rows <= model.rows.keys() and not model.notes
 
 
-def _check_values(p: QuadraticProgram) -> None:
-    for name in ("P", "q", "A_ub", "A_eq", "b_eq", "constant"):
-        part = getattr(p, name)
-        values = part.data if isinstance(part, SparseMatrix) else part
-        if part is not None and not np.all(np.isfinite(values)):
-            raise ValueError(f"{name} holds NaN or an infinity, which an MPS file cannot.")
-    limits = {"b_ub": p.b_ub, "bounds": np.concatenate([-p.bounds.lower, p.bounds.upper])}
-    for name, values in limits.items():
-        if not np.all(values > -INFINITY):
-            raise ValueError(f"{name} holds NaN, or an infinite limit that no number meets.")
-        if np.any(np.isfinite(values) & (values >= INFINITY)):
-            message = f"{name} holds a magnitude of {INFINITY:g} or more, which reads as infinite."
-            warnings.warn(message, stacklevel=3)
-    if np.any(np.abs(p.b_eq) >= INFINITY):
-        raise ValueError(f"b_eq holds a magnitude of {INFINITY:g} or more. Scale that row down.")
-
-
 def _lines(p: QuadraticProgram, names: Names) -> Iterator[str]:
     # The flat problem minimizes; the file has the user's own sense.
     sense = -1.0 if p.maximize else 1.0
-    matrix = scipy.sparse.vstack([_compressed(p.A_eq), _compressed(p.A_ub)], format="csr")
+    matrix = scipy.sparse.vstack([compressed(p.A_eq), compressed(p.A_ub)], format="csr")
     rows = list(_rows(p, names, matrix))
-    integer = np.zeros(p.q.size, bool) if p.integrality is None else p.integrality
 
     yield f"NAME          {names.title}".rstrip()
     if p.maximize:
@@ -117,18 +82,18 @@ def _lines(p: QuadraticProgram, names: Names) -> Iterator[str]:
     yield from ("ROWS", _line("N", names.objective))
     yield from (_line(row.kind, row.name) for row in rows)
     yield "COLUMNS"
-    yield from _columns(names, rows, sense * p.q, matrix, integer)
+    yield from _columns(names, rows, sense * p.q, matrix, p.integrality % 2 == 1)
     yield "RHS"
     sides = [(names.objective, -p.constant), *((row.name, row.side) for row in rows)]
     yield from (_line("", "RHS", name, side) for name, side in sides if side != 0)
     ranges = [_line("", "RANGE", row.name, row.span) for row in rows if row.span is not None]
     yield from ["RANGES", *ranges] if ranges else []
     yield "BOUNDS"
-    for bounded in zip(names.columns, p.bounds.lower, p.bounds.upper, integer, strict=True):
+    for bounded in zip(names.columns, p.bounds.lower, p.bounds.upper, p.integrality, strict=True):
         yield from _bounds(*bounded)
     if p.P is not None:
         yield "QUADOBJ"
-        triangle = scipy.sparse.triu(_compressed(p.P), format="csr").tocoo()
+        triangle = scipy.sparse.triu(compressed(p.P), format="csr").tocoo()
         for i, j, value in zip(triangle.row, triangle.col, triangle.data, strict=True):
             yield _line("", names.columns[i], names.columns[j], sense * value)
     yield "ENDATA"
@@ -183,9 +148,16 @@ def _columns(
         yield _marker("INTEND")
 
 
-def _bounds(column: str, lower: float, upper: float, integer: bool) -> Iterator[str]:
+def _bounds(column: str, lower: float, upper: float, code: int) -> Iterator[str]:
     """Readers differ on the defaults of an integer and after a negative UP, so both are stated."""
-    if lower == upper:
+    if code > 1:
+        yield (
+            _line("MI", "BOUND", column)
+            if math.isinf(lower)
+            else _line("LO", "BOUND", column, lower)
+        )
+        yield _line("SC" if code == 2 else "SI", "BOUND", column, upper)
+    elif lower == upper:
         yield _line("FX", "BOUND", column, lower)
     elif math.isinf(lower) and math.isinf(upper):
         yield _line("FR", "BOUND", column)
@@ -196,27 +168,15 @@ def _bounds(column: str, lower: float, upper: float, integer: bool) -> Iterator[
             yield _line("LO", "BOUND", column, lower)
         if math.isfinite(upper):
             yield _line("UP", "BOUND", column, upper)
-        elif integer:
+        elif code == 1:
             yield _line("PL", "BOUND", column)
 
 
 def _line(code: str, first: str, second: str = "", value: float | None = None) -> str:
     """A line that is free format and, with names of up to eight characters, fixed format too."""
-    if value is not None and math.isinf(value):
-        value = math.copysign(1e30, value)  # Every reader takes this for infinite.
-    number = "" if value is None else repr(float(value) + 0.0)
-    return f" {code:<2} {first:<8}  {second:<8}  {number.removesuffix('.0')}".rstrip()
+    number = "" if value is None else spell(value)
+    return f" {code:<2} {first:<8}  {second:<8}  {number}".rstrip()
 
 
 def _marker(word: str) -> str:
     return f"    MARKER    'MARKER'                 '{word}'"
-
-
-def _compressed(matrix: Any) -> csr_array:
-    if isinstance(matrix, SparseMatrix):
-        kept = matrix.data != 0  # BCOO pads with zeros at positions outside the matrix.
-        positions = (matrix.rows[kept], matrix.columns[kept])
-        matrix = scipy.sparse.coo_array((matrix.data[kept], positions), matrix.shape)
-    compressed = csr_array(matrix, dtype=np.float64)
-    compressed.eliminate_zeros()
-    return compressed

@@ -194,3 +194,23 @@ def test_python_dash_m(tmp_path):
     done = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)
     assert done.returncode == 2
     assert done.stderr.endswith("absent.mps: No such file or directory\n")
+
+
+BAKERY = "max\n 3 bread + 5 cake + 10\nst\n oven: bread + cake <= 4\n order: bread >= 1\nend\n"
+
+
+def test_an_lp_file_is_told_by_its_content(solve):
+    code, result, _ = solve(BAKERY, "--json")
+    assert (code, result["value"]) == (0, pytest.approx(28))
+    assert result["shadow_prices"] == pytest.approx({"oven": 5, "order": -2})
+
+
+def test_a_broken_lp_file_is_told_by_its_name(tmp_path, capsys):
+    (tmp_path / "in.lp").write_text(BAKERY.replace("max", "mux"))
+    assert main(["solve", str(tmp_path / "in.lp")]) == 2
+    assert "line 1: expected Minimize or Maximize" in capsys.readouterr().err
+
+
+def test_the_relaxation_of_a_semicontinuous_variable_reaches_zero(solve):
+    text = BAKERY.replace("end", "bounds\n cake >= 3.5\nsemi\n cake\nend")
+    assert solve(text, "--json", "--relax")[1]["x"] == pytest.approx({"bread": 1, "cake": 3})

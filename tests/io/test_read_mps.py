@@ -252,7 +252,7 @@ def test_what_is_left_out_or_added_up_is_reported(read):
         ("gâteau    6", "gateau    6", 21, "'gateau' is not declared in COLUMNS"),
         ("gâteau    6", "gâteau", 21, "a column and a value"),
         ("gâteau    6", "gâteau    -inf", 21, "no number meets"),
-        (" UP bnd       gâteau    6", " LO bnd gâteau 2\n SC bnd gâteau 1e30", 22, "finite bounds"),
+        (" UP bnd       gâteau    6", " LO bnd gâteau 2\n SC bnd gâteau 1", 22, "lower ≤ upper"),
         ("RANGES", "RANGE", 18, "'RANGE' is neither a section"),
         ("RANGES", "SOS", 18, "special ordered sets"),
         ("QUADOBJ", "QCMATRIX oven", 23, "quadratic constraints"),

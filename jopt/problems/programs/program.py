@@ -167,7 +167,7 @@ def _refuse_outside_a_solve(codes: UserInput) -> None:
     if not isinstance(codes, jax.core.Tracer) and not jax.config.values["jax_disable_jit"]:
         raise ValueError(
             "A program with semi-continuous variables (integrality 2 or 3) can be solved, but not "
-            "restated or written to a file. Give each a binary z, with l·z ≤ x ≤ u·z."
+            "restated. Give each a binary z, with l·z ≤ x ≤ u·z."
         )
 
 

@@ -100,9 +100,7 @@ def test_any_other_code_is_an_error(codes):
         jopt.milp([1, 1], integrality=codes)
 
 
-def test_what_would_lose_the_gap_to_zero_is_refused(tmp_path):
+def test_what_would_lose_the_gap_to_zero_is_refused():
     problem = jopt.QuadraticProgram(None, [1.0], bounds=(1, 2), integrality=2)
     with pytest.raises(ValueError, match="semi-continuous"):
         problem.standard_form()
-    with pytest.raises(ValueError, match="semi-continuous"):
-        jopt.write_mps(problem, tmp_path / "semi.mps")
