@@ -17,6 +17,7 @@ nav:
       - fitting.md
       - roots.md
       - scalar.md
+      - complex.md
       - programs.md
       - sparse-and-box.md
       - program-forms.md

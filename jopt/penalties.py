@@ -14,6 +14,7 @@ from jax import Array
 from jopt.core.record import PyTree, Record, UserInput
 from jopt.core.status import Status
 from jopt.linalg.arithmetic import divide, dot, norm, sqrt
+from jopt.linalg.layout import Layout
 from jopt.linalg.spectral import nuclear_norm, shrink_singular_values
 from jopt.problems.smooth.terms import Penalty, failure_if
 
@@ -44,6 +45,15 @@ class L1(_Weighted):
     """
 
     _separable: ClassVar[bool] = True
+    _takes_complex: ClassVar[bool] = True
+
+    def _bind(self, layout: Layout) -> Penalty:  # type: ignore[override]
+        bound = super()._bind(layout)
+        if not layout.is_complex:
+            return bound
+        # A modulus is the norm of a group of two.
+        groups = jnp.asarray(layout.owners() + 1)
+        return GroupLasso(1.0, 0, _layout=layout).replace(weight=bound.weight, groups=groups)
 
     def _value(self, x: Array) -> Array:
         return dot(self.weight, jnp.abs(x))
@@ -64,6 +74,7 @@ class SquaredL2(_Weighted):
     """
 
     _separable: ClassVar[bool] = True
+    _takes_complex: ClassVar[bool] = True
 
     def _value(self, x: Array) -> Array:
         return dot(self.weight, x * x) / 2
@@ -115,6 +126,8 @@ class L2(_Weighted):
         [3.0, 4.0]
     """
 
+    _takes_complex: ClassVar[bool] = True
+
     def _value(self, x: Array) -> Array:
         return self.weight * norm(x)
 
@@ -136,6 +149,8 @@ class GroupLasso(Penalty):
         >>> penalty.prox(jnp.array([6.0, 8.0, 1.0]), 1.0).tolist()
         [3.0, 4.0, 0.0]
     """
+
+    _takes_complex: ClassVar[bool] = True
 
     weight: UserInput
     groups: UserInput
@@ -159,7 +174,7 @@ class GroupLasso(Penalty):
         """Number the groups from 1, with 0 for the unpenalized entries."""
         size, dtype = self._layout.size, self._layout.dtype
         if isinstance(self.groups, _Members):
-            labels = self.groups.padded(size)
+            labels = self.groups.padded(self._layout.real().size)[self._layout.owners()]
         else:
             labels = self._like_x("groups", -1, np.int32)
         labels = jnp.append(jnp.maximum(labels, -1), -1)

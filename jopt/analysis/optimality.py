@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import DTypeLike
 
@@ -181,6 +182,9 @@ def _structure(local: Local, multipliers: np.ndarray, active: np.ndarray) -> Fie
 
 
 def _unflatten(layout: Layout, vector: np.ndarray, dtype: DTypeLike) -> PyTree:
+    if layout.is_complex:
+        leaves = layout.unflatten(jnp.asarray(vector, layout.dtype))
+        return jax.tree.map(lambda v: np.asarray(v != 0 if dtype is bool else v), leaves)
     ends = np.cumsum([math.prod(shape) for shape in layout.shapes], dtype=int)
     parts = zip(np.split(vector.astype(dtype), ends), layout.shapes, strict=False)
     return layout.structure.unflatten(part.reshape(shape) for part, shape in parts)

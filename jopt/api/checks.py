@@ -57,7 +57,8 @@ def warn_if_cut(*inputs: UserInput) -> None:
     """Warn if JAX is about to round float64 arrays to float32."""
     if jax.dtypes.canonicalize_dtype(float) == np.float64:
         return
-    if any(isinstance(v, np.ndarray) and v.dtype == np.float64 for v in jax.tree.leaves(inputs)):
+    wide = np.float64, np.complex128
+    if any(isinstance(v, np.ndarray) and v.dtype in wide for v in jax.tree.leaves(inputs)):
         frames = itertools.takewhile(
             lambda entry: entry[0].f_globals.get("__name__", "").startswith("jopt."),
             traceback.walk_stack(inspect.currentframe()),
@@ -78,13 +79,15 @@ def check_warm_start(warm_start: UserInput, problem: Problem) -> None:
             f"warm_start must be an earlier Solution, not a {type(warm_start).__name__}. To start "
             "from a point, pass it as x0."
         )
-    given, wanted = Layout.of(warm_start.x, "warm_start.x"), problem.layout
+    given, wanted = Layout.of(warm_start.x, "warm_start.x", allow_complex=True), problem.layout
     if (given.structure, given.shapes) != (wanted.structure, wanted.shapes):
         shapes = jax.tree.map(np.shape, (given.abstract(), wanted.abstract()))
         raise ValueError(
             "warm_start.x has shape {}, but this problem's x has {}. Pass the Solution of a "
             "problem of the same shape; map a batched one with jax.vmap.".format(*shapes)
         )
+    if given.size != wanted.size:
+        raise TypeError("warm_start.x and this problem's x must be complex in the same leaves.")
 
 
 def _is_traced(value: UserInput) -> bool:

@@ -19,6 +19,7 @@ from jopt.driver.loop import Task
 from jopt.driver.protocol import Solver, flat_form, flatten_state, unflatten_state
 from jopt.driver.throw import raise_on_failure, raise_on_nan
 from jopt.driver.unrolled import Unrolled
+from jopt.linalg.layout import Layout
 from jopt.problems.base import Problem
 
 # Compiled solves that are kept. The bound is what lets a stream of new functions run in bounded
@@ -79,8 +80,8 @@ def _compiled(structure: PyTreeDef, debugging: bool, on_mesh: bool) -> Callable[
 
 def _flatten(problem: Problem, solution: Solution) -> Solution:
     def vector(tree: PyTree) -> Array | None:
-        parts = [jnp.ravel(leaf).astype(problem.layout.dtype) for leaf in jax.tree.leaves(tree)]
-        return jnp.concatenate(parts) if parts else None
+        own = Layout.of(tree, "warm_start.duals", allow_complex=True)
+        return own.flatten(tree, problem.layout.dtype) if own.shapes else None
 
     return solution.replace(
         x=problem.layout.flatten(solution.x),

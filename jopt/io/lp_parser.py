@@ -134,7 +134,8 @@ class _Parser:
     def _bound(self) -> None:
         """`x free`, or a variable compared with a number on one side or on both."""
         tokens = self.tokens
-        operands, kinds = [self._operand()], []
+        operands = [self._operand()]
+        kinds: list[str] = []
         if tokens.next.text.lower() == "free":
             tokens.take()
             name, sides = operands[0], {"G": -math.inf, "L": math.inf}

@@ -4,6 +4,7 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
@@ -93,15 +94,17 @@ def select(predicate: ArrayLike, if_true: T, if_false: T) -> T:
 
 
 def is_float(leaf: PyTree) -> bool:
-    """Whether a leaf is a floating-point number or array."""
-    return isinstance(leaf, float) or (
-        hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
+    """Whether a leaf is a floating-point number or array, real or complex."""
+    return isinstance(leaf, float | complex) or (
+        hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.inexact)
     )
 
 
 def cast_floats(tree: T, dtype: DTypeLike) -> T:
-    """Give every floating-point leaf the dtype."""
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype) if is_float(leaf) else leaf, tree)
+    """Give every real floating-point leaf the dtype."""
+    return jax.tree.map(
+        lambda v: jnp.asarray(v, dtype) if is_float(v) and not np.iscomplexobj(v) else v, tree
+    )
 
 
 def cast_like(tree: T, model: T) -> T:

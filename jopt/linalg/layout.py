@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jopt.core import control
@@ -19,6 +19,7 @@ class Layout(NamedTuple):
     """The structure, shapes and floating-point dtypes of a pytree.
 
     The flat vector takes the narrowest of the dtypes, since that leaf limits the accuracy of all.
+    It is real: a complex entry is two neighbours in it, its real and then its imaginary part.
     """
 
     structure: Any
@@ -29,35 +30,46 @@ class Layout(NamedTuple):
     """The `shard_map` axes over which the pytree varies."""
 
     @staticmethod
-    def of(tree: PyTree, name: str) -> "Layout":
-        """Describe a pytree. Integers and Python numbers take the dtype of the other leaves."""
+    def of(tree: PyTree, name: str, allow_complex: bool = False) -> "Layout":
+        """Describe a pytree. Integers and Python numbers take the precision of the other leaves."""
         leaves, structure = jax.tree.flatten(tree)
-        types = [_real_type(leaf, name) for leaf in leaves]
-        own = [t.dtype if t.dtype.kind == "f" and not t.weak_type else None for t in types]
-        given = [dtype for dtype in own if dtype is not None]
+        types = [_number_type(leaf, name, allow_complex) for leaf in leaves]
+        own = [t.dtype if t.dtype.kind in "fc" and not t.weak_type else None for t in types]
+        given = [np.finfo(dtype).dtype for dtype in own if dtype is not None]
         dtype = min(given, key=lambda d: d.itemsize, default=jax.dtypes.canonicalize_dtype(float))
-        dtypes = tuple(dtype if d is None else d for d in own)
+        pairs = zip(types, own, strict=True)
+        dtypes = tuple(_of_precision(t.dtype, dtype) if d is None else d for t, d in pairs)
         shapes = tuple(t.shape for t in types)
         return Layout(structure, shapes, dtypes, dtype, control.varying_axes(leaves))
 
     @property
     def size(self) -> int:
         """The length of the flat vector."""
-        return sum(math.prod(shape) for shape in self.shapes)
+        return sum(self._lengths())
+
+    @property
+    def is_complex(self) -> bool:
+        """Whether any leaf is complex."""
+        return any(dtype.kind == "c" for dtype in self.dtypes)
 
     def flatten(self, tree: PyTree, dtype: DTypeLike | None = None) -> Array:
         """Concatenate the leaves."""
         dtype = self.dtype if dtype is None else dtype
-        parts = [jnp.asarray(leaf, dtype).ravel() for leaf in self.structure.flatten_up_to(tree)]
+        parts = [
+            jnp.asarray(_in_pairs(leaf) if own.kind == "c" else leaf, dtype).ravel()
+            for leaf, own in zip(self.structure.flatten_up_to(tree), self.dtypes, strict=True)
+        ]
         vector = jnp.concatenate(parts) if parts else jnp.zeros(0, dtype)
         return control.vary(vector, self.mesh_axes)
 
     def unflatten(self, vector: Array) -> PyTree:
         """Split the last axis into the leaves; leading axes are kept."""
-        ends = list(itertools.accumulate(math.prod(shape) for shape in self.shapes))
+        ends = list(itertools.accumulate(self._lengths()))
         parts = jnp.split(vector, ends[:-1], axis=-1) if len(ends) > 1 else [vector] * len(ends)
         return self.structure.unflatten(
-            part.reshape(vector.shape[:-1] + shape).astype(dtype)
+            (_from_pairs(part) if dtype.kind == "c" else part)
+            .reshape(vector.shape[:-1] + shape)
+            .astype(dtype)
             for part, shape, dtype in zip(parts, self.shapes, self.dtypes, strict=True)
         )
 
@@ -66,8 +78,38 @@ class Layout(NamedTuple):
         return self.structure.unflatten(_abstract_leaves(self))
 
     def astype(self, dtype: DTypeLike) -> "Layout":
-        """The same structure and shapes with one dtype throughout."""
-        return self._replace(dtypes=(np.dtype(dtype),) * len(self.shapes), dtype=np.dtype(dtype))
+        """The same structure and shapes with one precision throughout."""
+        dtypes = tuple(_of_precision(own, dtype) for own in self.dtypes)
+        return self._replace(dtypes=dtypes, dtype=np.dtype(dtype))
+
+    def real(self) -> "Layout":
+        """The same structure and shapes with real leaves: one flat entry for each of theirs."""
+        return self._replace(dtypes=(self.dtype,) * len(self.shapes))
+
+    def owners(self) -> np.ndarray:
+        """For each entry of the flat vector, its index in that of `real()`."""
+        widths = [2 if dtype.kind == "c" else 1 for dtype in self.dtypes]
+        widths_by_entry = np.repeat(widths, [math.prod(shape) for shape in self.shapes])
+        return np.repeat(np.arange(widths_by_entry.size), widths_by_entry)
+
+    def _lengths(self) -> list[int]:
+        pairs = zip(self.shapes, self.dtypes, strict=True)
+        return [math.prod(shape) * (2 if dtype.kind == "c" else 1) for shape, dtype in pairs]
+
+
+def _in_pairs(leaf: PyTree) -> Array:
+    array = jnp.asarray(leaf)
+    return jnp.stack([array.real, array.imag], axis=-1)
+
+
+def _from_pairs(vector: Array) -> Array:
+    pairs = vector.reshape(*vector.shape[:-1], vector.shape[-1] // 2, 2)
+    return lax.complex(pairs[..., 0], pairs[..., 1])
+
+
+def _of_precision(dtype: np.dtype, real: DTypeLike) -> np.dtype:
+    """`real`, or its complex counterpart if `dtype` is complex."""
+    return np.promote_types(real, np.complex64) if dtype.kind == "c" else np.dtype(real)
 
 
 _abstract = functools.lru_cache(maxsize=256)(jax.ShapeDtypeStruct)
@@ -82,7 +124,7 @@ def _abstract_leaves(layout: Layout) -> list[Any]:
     )
 
 
-def _real_type(leaf: UserInput, name: str) -> Any:
+def _number_type(leaf: UserInput, name: str, allow_complex: bool) -> Any:
     try:
         kind = jax.typeof(leaf)
     except TypeError:
@@ -93,9 +135,11 @@ def _real_type(leaf: UserInput, name: str) -> Any:
     if kind.dtype in (np.float64, np.float32):
         return kind
     if jnp.issubdtype(kind.dtype, jnp.complexfloating):
+        if allow_complex:
+            return kind
         raise TypeError(
-            f"{name} is complex, and jopt solves real problems. Split it into its real and "
-            "imaginary parts."
+            f"{name} is complex, but must be real. Complex numbers are for minimize, "
+            "least_squares, lstsq, root and fixed_point."
         )
     if not (jnp.issubdtype(kind.dtype, jnp.integer) or kind.dtype == np.bool_):
         raise TypeError(f"{name} has dtype {kind.dtype}. Convert it to float32 or float64.")

@@ -149,7 +149,7 @@ def layout_of_start(x0: PyTree, problem: Problem) -> Layout:
     """The layout of a starting point that the problem cannot do without."""
     if x0 is None:
         raise TypeError(f"A {type(problem).__name__} problem needs a starting point: pass x0.")
-    layout = Layout.of(x0, "x0")
+    layout = Layout.of(x0, "x0", allow_complex=True)
     if layout.size == 0:
         raise ValueError("x0 is empty: there is nothing to solve for.")
     return layout

@@ -42,6 +42,8 @@ def read_bounds(
             and `linprog` see a pair per unknown; its `least_squares` and `milp` see
             `(lower, upper)`.
     """
+    if layout.is_complex:
+        return _only_on_real_leaves(read_bounds(bounds, layout.real(), two_pairs_are_sides), layout)
     if bounds is None or isinstance(bounds, Bounds):
         sides = bounds
     elif hasattr(bounds, "lb") and hasattr(bounds, "ub"):
@@ -67,7 +69,12 @@ def flatten_bounds(bounds: Bounds, layout: Layout) -> Bounds:
 
 
 def flatten_side(side: PyTree, absent: float, layout: Layout) -> Array:
-    """One side as a flat vector, with `absent` for each `None`."""
+    """One side as a flat vector, with `absent` for each `None`.
+
+    The entry for a complex unknown holds for both of its parts.
+    """
+    if layout.is_complex:
+        return flatten_side(side, absent, layout.real())[layout.owners()]
 
     def spread(part: UserInput, shape: tuple[int, ...]) -> Array:
         filled = jax.tree.map(lambda v: absent if v is None else v, part, is_leaf=_is_none)
@@ -96,6 +103,26 @@ def flatten_side(side: PyTree, absent: float, layout: Layout) -> Array:
     given, wanted = jax.tree.map(jnp.shape, (side, layout.abstract()))
     which = "lower" if absent < 0 else "upper"
     raise ValueError(f"The {which} side of bounds has shape {given}, but x has {wanted}. {_FORMS}")
+
+
+def _only_on_real_leaves(bounds: Bounds | None, layout: Layout) -> Bounds | None:
+    """The bounds, unless they may hold back a complex unknown."""
+
+    def may_hold(limit: UserInput) -> np.ndarray:
+        traced = isinstance(limit, jax.core.Tracer)
+        return np.ones(limit.shape) if traced else ~np.isinf(limit)
+
+    owners = layout.owners()
+    paired = np.bincount(owners)[owners] == 2
+    for side in (bounds.lower, bounds.upper) if bounds else ():
+        with jax.ensure_compile_time_eval():
+            holds = np.asarray(flatten_side(jax.tree.map(may_hold, side), 0, layout))
+        if holds[paired].any():
+            raise TypeError(
+                "bounds limit a complex unknown, and complex numbers have no order. Give None for "
+                "its leaf; to limit its parts, use ineq or make them two real unknowns."
+            )
+    return bounds
 
 
 def _is_none(value: UserInput) -> bool:

@@ -1,8 +1,11 @@
 """Balls and the simplex."""
 
-from typing import Self
+from collections.abc import Callable
+from typing import ClassVar, Self
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jopt.core.record import PyTree, Scalar
@@ -26,11 +29,20 @@ class Ball(Set):
         [3.0, 4.0]
     """
 
+    _takes_complex: ClassVar[bool] = True
+
     radius: Scalar = 1.0
     center: PyTree = 0.0
 
     def _flatten(self) -> Self:
-        return self.replace(radius=self._scalar("radius"), center=self._like_x("center"))
+        def center(part: Callable[[Array], Array]) -> Array:
+            return self.replace(center=jax.tree.map(part, self.center))._like_x("center")
+
+        if not self._layout.is_complex:
+            return self.replace(radius=self._scalar("radius"), center=self._like_x("center"))
+        imaginary = np.diff(self._layout.owners(), prepend=-1) == 0
+        parts = jnp.where(imaginary, center(jnp.imag), center(jnp.real))
+        return self.replace(radius=self._scalar("radius"), center=parts)
 
     def _status(self) -> Array:
         return failure_if(jnp.less(self.radius, 0), Status.INFEASIBLE)

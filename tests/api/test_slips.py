@@ -27,7 +27,6 @@ SLIPS = {
     "callback.*NelderMead": lambda: jopt.minimize(lambda x: jax.pure_callback(np.cosh, x, x), 1.0),
     "x0 is a list": lambda: jopt.minimize(fun, [1.0, 2.0]),
     "fun must be a function": lambda: jopt.minimize(fun(X0), X0),
-    "x0 is complex": lambda: jopt.minimize(fun, X0 * 1j),
     "result of fun is complex": lambda: jopt.minimize(lambda x: fun(x) * 1j, X0),
     "Convert it to float32": lambda: jopt.minimize(fun, jnp.ones(2, jnp.bfloat16)),
     "holds a str": lambda: jopt.minimize(fun, {"a": "text"}),

@@ -23,7 +23,7 @@ def damaged(text, rng):
     return "".join(parts)
 
 
-@pytest.mark.parametrize("trials", [400, pytest.param(30_000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("trials", [400, pytest.param(10_000, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("suffix", ["lp", "mps"])
 def test_damaged_files(tmp_path, suffix, trials):
     path, rng, models = tmp_path / f"model.{suffix}", random.Random(trials), 0

@@ -129,6 +129,7 @@ def _operator(given: UserInput, layout: Layout, name: str) -> VectorFunction:
     """A matrix or a product function as a function of flat vectors."""
     if callable(given):
         function = vector_function(given, (), layout, name)
+        function.require_real("For a complex system, use jopt.lstsq or jopt.root.")
         if _form(function.range) != _form(layout):
             shapes = jax.tree.map(jnp.shape, (function.range.abstract(), layout.abstract()))
             raise ValueError(f"{name} returns shape {shapes[0]}, but b has {shapes[1]}.")

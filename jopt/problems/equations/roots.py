@@ -178,9 +178,12 @@ class Root(System):
     def trace(self, x0: PyTree) -> Self:
         fun = vector_function(self.fun, self.args, layout_of_start(x0, self), "fun")
         if fun.range.size != fun.domain.size:
+            hint = " A complex number counts as two, and a complex root needs a complex x0."
             raise ValueError(
                 f"fun returns {fun.range.size} equations for {fun.domain.size} unknowns, and root "
                 "needs as many of each. Use jopt.least_squares for other systems."
+                + hint
+                * (fun.range.is_complex or fun.domain.is_complex)
             )
         return self.replace(fun=fun, args=(), _layout=fun.domain)
 
@@ -210,7 +213,7 @@ class FixedPoint(System):
                 "fun returns shape {}, but x0 has {}. A fixed-point map must return the structure "
                 "and shapes that it takes.".format(*shapes)
             )
-        return self.replace(fun=fun, args=(), _layout=wanted)
+        return self.replace(fun=fun.as_point(), args=(), _layout=wanted)
 
 
 def relative_residuals(residual: Array, row_sizes: Array, scale: Array) -> Array:

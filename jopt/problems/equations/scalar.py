@@ -80,6 +80,7 @@ class Bracketed(Problem):
         given = Layout.of(ends, "bracket")
         layout = Layout.of(np.zeros((), given.dtype), "bracket")._replace(mesh_axes=given.mesh_axes)
         fun = vector_function(self.fun, self.args, layout, "fun")
+        fun.require_real("For a complex root, use jopt.root with a complex x0.")
         if fun.range.size != 1:
             shape = jax.tree.map(jnp.shape, fun.range.abstract())
             raise TypeError(

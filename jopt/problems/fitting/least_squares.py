@@ -3,6 +3,7 @@
 from dataclasses import field
 from typing import ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,7 +14,7 @@ from jopt.problems.base import Equation, Iterate, Verdict, layout_of_start
 from jopt.problems.bounds import flatten_bounds, read_bounds
 from jopt.problems.fitting import sensitivity, verdict
 from jopt.problems.fitting.conditions import is_large
-from jopt.problems.fitting.losses import LOSSES, check_loss
+from jopt.problems.fitting.losses import LOSSES, check_loss, robust_residual
 from jopt.problems.smooth import box
 from jopt.tracing import vector_function
 
@@ -78,8 +79,24 @@ class LeastSquares(box.SmoothProblem):
         residual = vector_function(self.residual, self.args, layout, "residual", self.has_aux)
         if residual.range.size == 0:
             raise TypeError("residual returns no numbers. Is its `return` missing?")
+        if residual.range.is_complex and self.loss != "linear":
+            return self._with_loss_of_moduli().trace(x0)
         bounds = read_bounds(self.bounds, residual.domain, two_pairs_are_sides=True)
         return self.replace(residual=residual, args=(), bounds=bounds, _layout=residual.domain)
+
+    def _with_loss_of_moduli(self) -> Self:
+        """The same problem as a plain fit: the flat loss would see each part of a pair alone."""
+
+        def robust(entries: Array) -> Array:
+            return robust_residual(jnp.asarray(entries), LOSSES[self.loss].value, self.loss_scale)
+
+        def residual(*arguments: PyTree) -> PyTree:
+            output = self.residual(*arguments)
+            if self.has_aux:
+                return jax.tree.map(robust, output[0]), output[1]
+            return jax.tree.map(robust, output)
+
+        return self.replace(residual=residual, loss="linear", loss_scale=1.0)
 
     def flatten(self) -> Self:
         return self.replace(

@@ -64,18 +64,25 @@ class LinearFit(Problem):
             raise ValueError("A_eq and b_eq go together: pass both or neither.")
         names = ("A", "b") if self.A_eq is None else ("A", "b", "A_eq", "b_eq")
         data = {name: _read_dense(getattr(self, name), name) for name in names}
-        given = Layout.of(data, "The data of lstsq")
+        given = Layout.of(data, "The data of lstsq", allow_complex=True)
+        if given.is_complex and p != 2:
+            raise ValueError(
+                f"With complex data lstsq takes only p=2, not {p}. For a fit that resists "
+                'outliers, use jopt.least_squares with loss="soft_l1".'
+            )
         shapes = {name: np.shape(array) for name, array in data.items()}
         _check_shapes(shapes)
-        layout = Layout.of(np.zeros(shapes["A"][1], given.dtype), "x")
+        x = np.zeros(shapes["A"][1], np.complex64 if given.is_complex else np.float32)
+        layout = Layout.of(x, "x", allow_complex=True).astype(given.dtype)
         return self.replace(**data, p=float(p), _layout=layout._replace(mesh_axes=given.mesh_axes))
 
     def flatten(self) -> Self:
-        size, dtype = self.layout.size, self.layout.dtype
+        (shape,), (dtype,) = self.layout.shapes, self.layout.dtypes
         equalities = (
-            (np.zeros((0, size)), np.zeros(0)) if self.A_eq is None else (self.A_eq, self.b_eq)
+            (np.zeros((0, *shape)), np.zeros(0)) if self.A_eq is None else (self.A_eq, self.b_eq)
         )
         data = [jnp.asarray(part, dtype) for part in (self.A, self.b, *equalities)]
+        data = list(map(_acting_on_pairs, data)) if self.layout.is_complex else data
         A, b, A_eq, b_eq = (finite_part(part) for part in data)
         factors = factor(A, b, A_eq, b_eq, all_finite(data))
         return self.replace(A=A, b=b, A_eq=A_eq, b_eq=b_eq, factors=factors)
@@ -84,6 +91,11 @@ class LinearFit(Problem):
         nearest = self.factors.nearest
         start = nearest - self.factors.inverse @ self.residual(nearest)
         return control.vary(start, self.layout.mesh_axes)
+
+    def unflatten_duals(self, duals: Duals) -> Duals:
+        if not self.layout.is_complex:
+            return duals
+        return duals.replace(eq=lax.complex(duals.eq[::2], duals.eq[1::2]))
 
     def judge(self, state: DualIterate, tol: Array) -> Verdict:
         x, factors = state.x, self.factors
@@ -184,8 +196,16 @@ class LinearFit(Problem):
         )
 
 
+def _acting_on_pairs(array: Array) -> Array:
+    """A complex vector in real pairs, or a complex matrix as the real one that maps such pairs."""
+    if array.ndim == 1:
+        return jnp.stack([array.real, array.imag], axis=-1).ravel()
+    one, i = (np.array(block, array.real.dtype) for block in ([[1, 0], [0, 1]], [[0, -1], [1, 0]]))
+    return jnp.kron(array.real, one) + jnp.kron(array.imag, i)
+
+
 def _read_dense(given: UserInput, name: str) -> UserInput:
-    array = read_array(given, name)
+    array = read_array(given, name, allow_complex=True)
     if array is None or isinstance(array, SparseMatrix):
         raise TypeError(
             f"{name} must be a dense array. For a large sparse fit, pass `lambda x: A @ x - b` to "

@@ -6,6 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jopt.core.record import Scalar
+from jopt.linalg.arithmetic import eps
+
 
 class Loss(NamedTuple):
     """A loss, and the first two derivatives of `½ρ(r²)` in `r`, as functions of `z = r²`.
@@ -39,6 +42,18 @@ LOSSES = {
     ),
     "cauchy": Loss(jnp.log1p, lambda z: 1 / (1 + z), lambda z: (1 - z) / (1 + z) / (1 + z)),
 }
+
+
+def robust_residual(residual: Array, value: Callable[[Array], Array], scale: Scalar) -> Array:
+    """A multiple of each entry whose squared modulus is `scale² · ρ(|residual / scale|²)`.
+
+    A plain fit of these minimizes the loss `ρ = value`, which must vanish at zero.
+    """
+    relative = residual / jnp.where(scale > 0, scale, jnp.nan)
+    square = (relative * relative.conj()).real
+    # Below this `ρ(z)/z` is `ρ'(0)` to rounding, and its derivatives would be all rounding.
+    square = jnp.where(square < eps(square), eps(square), square)
+    return residual * jnp.sqrt(value(square) / square)
 
 
 def check_loss(loss: object, loss_scale: object) -> None:

@@ -13,7 +13,7 @@ from jopt.linalg.sparse import SparseMatrix
 Data: TypeAlias = np.ndarray | jax.Array
 
 
-def read_array(value: UserInput, name: str) -> UserInput:
+def read_array(value: UserInput, name: str, allow_complex: bool = False) -> UserInput:
     """An array or a `SparseMatrix`, from those, nested lists, SciPy's sparse types or JAX's."""
     if value is None or isinstance(value, SparseMatrix):
         return value
@@ -28,7 +28,7 @@ def read_array(value: UserInput, name: str) -> UserInput:
     if value.dtype.kind in "OSU":
         raise TypeError(f"{name} must hold only numbers. Write a missing limit as inf.")
     if value.dtype not in (np.float32, np.float64):
-        Layout.of(value, name)  # Raises for complex numbers and half precision.
+        Layout.of(value, name, allow_complex)  # Raises for complex numbers and half precision.
     return value
 
 

@@ -45,6 +45,8 @@ def trace(
         None if function is None else vector_function(function, problem.args, layout, name)
         for name, function in (("eq", problem.eq), ("ineq", problem.ineq))
     )
+    if ineq is not None:
+        ineq.require_real("Complex numbers have no order: limit a real part or a modulus.")
     for function in (eq, ineq):
         if function is None:
             continue

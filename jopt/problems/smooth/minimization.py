@@ -121,6 +121,7 @@ class Minimization(box.SmoothProblem):
         fun = vector_function(self.fun, self.args, layout, "fun", self.has_aux)
         if fun.range.shapes != ((),):
             raise TypeError(_not_a_scalar(fun.range.abstract()))
+        fun.require_real("Take its .real, or write a squared norm as jnp.vdot(r, r).real.")
         bounds, within = read_bounds(self.bounds, layout), read_set(self.within, layout)
         if bounds is None and within is not None and (sides := within._as_bounds()):
             bounds, within = read_bounds(sides, layout), None

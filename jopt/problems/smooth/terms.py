@@ -23,15 +23,22 @@ class Term(Record, abc.ABC):
     Attributes:
         _convex: Whether it is known to be convex, so that any step size tests optimality.
         _takes_metric: Whether its operator is known with a different weight on each unknown.
+        _takes_complex: Whether it has a meaning for complex unknowns.
     """
 
     _convex: ClassVar[bool] = True
     _takes_metric: ClassVar[bool] = False
+    _takes_complex: ClassVar[bool] = False
 
     _layout: Any = field(default=None, kw_only=True, repr=False, metadata={"kind": "static"})
 
     def _bind(self, layout: Layout) -> Self:
         """Check the parameters against the unknowns, and make them arrays that match."""
+        if layout.is_complex and not self._takes_complex:
+            raise TypeError(
+                f"{type(self).__name__} is for real unknowns, and x is complex. Ball, L1, L2, "
+                "SquaredL2, GroupLasso and a set or penalty of your own take complex ones."
+            )
         return self.replace(_layout=layout)._flatten()
 
     def _flatten(self) -> Self:
@@ -125,6 +132,7 @@ class UserSet(Set):
     """A user's object with `project(x)`, traced."""
 
     _convex: ClassVar[bool] = False
+    _takes_complex: ClassVar[bool] = True
 
     projection: VectorFunction
 
@@ -136,6 +144,7 @@ class UserPenalty(Penalty):
     """A user's callable with `prox(x, step)`, traced."""
 
     _convex: ClassVar[bool] = False
+    _takes_complex: ClassVar[bool] = True
 
     function: VectorFunction
     operator: VectorFunction
@@ -153,8 +162,7 @@ def read_set(within: UserInput, layout: Layout) -> Set | None:
         return within
     _require(within, "within", "project", "jopt.sets, or any object with a method project(x)")
     projection = _traced(_call_project, within, layout, "within.project")
-    _require_like_x(projection, layout)
-    return UserSet(projection)
+    return UserSet(_like_x(projection, layout))
 
 
 def read_penalty(penalty: UserInput, layout: Layout) -> Penalty | None:
@@ -167,14 +175,14 @@ def read_penalty(penalty: UserInput, layout: Layout) -> Penalty | None:
     function = _traced(_call, penalty, layout, "penalty")
     if function.range.shapes != ((),):
         raise TypeError("penalty(x) must return a scalar. Reduce its result with jnp.sum.")
+    function.require_real("Take its .real.")
     with_step = layout._replace(
         structure=jax.tree.structure((layout.abstract(), 0)),
         shapes=(*layout.shapes, ()),
         dtypes=(*layout.dtypes, layout.dtype),
     )
     operator = _traced(_call_prox, penalty, with_step, "penalty.prox")
-    _require_like_x(operator, layout)
-    return UserPenalty(function, operator)
+    return UserPenalty(function, _like_x(operator, layout))
 
 
 def failure_if(condition: Array, status: Status) -> Array:
@@ -184,19 +192,19 @@ def failure_if(condition: Array, status: Status) -> Array:
 
 @entry_point
 def _project(term: Set, x: PyTree) -> PyTree:
-    layout = Layout.of(x, "x")
+    layout = Layout.of(x, "x", allow_complex=True)
     return layout.unflatten(term._bind(layout)._project(layout.flatten(x)))
 
 
 @entry_point
 def _value(term: Penalty, x: PyTree) -> Array:
-    layout = Layout.of(x, "x")
+    layout = Layout.of(x, "x", allow_complex=True)
     return term._bind(layout)._value(layout.flatten(x))
 
 
 @entry_point
 def _prox(term: Penalty, x: PyTree, step: Scalar) -> PyTree:
-    layout = Layout.of(x, "x")
+    layout = Layout.of(x, "x", allow_complex=True)
     flat = term._bind(layout)._prox(layout.flatten(x), jnp.asarray(step, layout.dtype))
     return layout.unflatten(flat)
 
@@ -229,7 +237,8 @@ def _require(given: UserInput, argument: str, method: str, source: str) -> None:
         )
 
 
-def _require_like_x(function: VectorFunction, layout: Layout) -> None:
+def _like_x(function: VectorFunction, layout: Layout) -> VectorFunction:
     if (function.range.structure, function.range.shapes) != (layout.structure, layout.shapes):
         given, wanted = jax.tree.map(jnp.shape, (function.range.abstract(), layout.abstract()))
         raise TypeError(f"{function.name} must return a point like x, {wanted}, not {given}.")
+    return function.as_point()
