@@ -23,6 +23,7 @@ from jopt.driver.unrolled import Unrolled
 from jopt.io.lp_writer import write_lp
 from jopt.io.reader import read_lp, read_mps
 from jopt.io.writer import write_mps
+from jopt.native import Route, routes, use_native
 from jopt.problems.base import Problem
 from jopt.problems.bounds import Bounds
 from jopt.problems.equations.roots import FixedPoint, Root
@@ -103,6 +104,7 @@ __all__ = [
     "ProximalGradient",
     "QuadraticProgram",
     "Root",
+    "Route",
     "ScalarMinimization",
     "ScalarRoot",
     "Simplex",
@@ -133,10 +135,12 @@ __all__ = [
     "read_mps",
     "root",
     "root_scalar",
+    "routes",
     "sets",
     "sharded_vmap",
     "solve",
     "static",
+    "use_native",
     "write_lp",
     "write_mps",
 ]

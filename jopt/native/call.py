@@ -1,0 +1,146 @@
+"""The JAX primitive for a kernel's call. `vmap` only notes its axes; a CPU compiles it last."""
+
+import dataclasses
+import functools
+import os
+from collections.abc import Callable, Sequence
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend import core
+from jax.interpreters import ad, batching, mlir, partial_eval
+
+from jopt.core.flags import split
+from jopt.native.batch import Batch
+from jopt.native.build import build
+from jopt.native.graph import UnsupportedError
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+allowed = jax.make_user_context(default_value=os.environ.get("JOPT_NATIVE", "1") != "0")
+
+primitive = core.Primitive("jopt_kernel")
+primitive.multiple_results = True
+
+
+def kernel(loops: Callable[P, T], plain: Callable[P, T] | None = None) -> Callable[P, T]:
+    """A function that runs as one native kernel on a CPU, alone or under `vmap`.
+
+    Args:
+        loops: A JAX function of pytrees of arrays. Inside another kernel it is inlined.
+        plain: The same function in a form that suits XLA, for accelerators, `jax.export` and
+            derivatives. With it, `loops` is compiled at any size. Without it, `loops` serves for
+            both, and is left to XLA where its arrays are large.
+    """
+
+    def run(*args: P.args, **kwargs: P.kwargs) -> T:
+        leaves, structure = jax.tree.flatten((args, kwargs))
+
+        def trace(function: Callable[P, T]) -> tuple[Any, Any]:
+            def flat(*leaves: Array) -> T:
+                args, kwargs = structure.unflatten(leaves)
+                return function(*args, **kwargs)
+
+            return jax.make_jaxpr(flat, return_shape=True)(*leaves)
+
+        first, shapes = trace(loops)
+        programs = [first] if plain is None else [first, trace(plain)[0]]
+        if any(program.effects for program in programs):
+            results = core.jaxpr_as_fun(programs[-1])(*leaves)
+        else:
+            operands = [*(x for program in programs for x in program.consts), *leaves]
+            name, opened = getattr(loops, "__name__", "kernel"), _opened(programs)
+            wanted, levels = tuple(range(len(first.out_avals))), ((),) * len(operands)
+            batch = Batch(name, opened[0], opened[-1], levels, 0, wanted, allowed.value)
+            results = primitive.bind(*operands, batch=batch)
+        return jax.tree.structure(shapes).unflatten(results)
+
+    return run
+
+
+def _opened(programs: Sequence[Any]) -> list[Any]:
+    """Each program as a function of the constants of them all, and then of its arguments."""
+    captured = [var for program in programs for var in program.jaxpr.constvars]
+    opened = []
+    for jaxpr in (program.jaxpr for program in programs):
+        invars = [*captured, *jaxpr.invars]
+        names = jaxpr.debug_info._replace(arg_names=None)
+        jaxpr = core.Jaxpr([], invars, jaxpr.outvars, jaxpr.eqns, jaxpr.effects, names)
+        opened.append(core.ClosedJaxpr(jaxpr, []))
+    return opened
+
+
+@primitive.def_impl
+def _eagerly(*args: Array, batch: Batch) -> list[Array]:
+    with jax.disable_jit(False):
+        return jax.jit(functools.partial(primitive.bind, batch=batch))(*args)
+
+
+@primitive.def_abstract_eval
+def _types(*args: Any, batch: Batch) -> list[Any]:
+    extents = batch.extents(args)
+
+    def stacked(aval: Any) -> Any:
+        sharding = aval.sharding.update(spec=jax.P(*[None] * len(extents), *aval.sharding.spec))
+        return aval.update(shape=(*extents, *aval.shape), sharding=sharding)
+
+    return [stacked(batch.loops.out_avals[k]) for k in batch.wanted]
+
+
+def _batched(
+    args: Sequence[Array], axes: Sequence[int | None], *, batch: Batch
+) -> tuple[list[Array], list[int]]:
+    pairs = zip(args, axes, strict=True)
+    args = [arg if axis is None else jnp.moveaxis(arg, axis, 0) for arg, axis in pairs]
+    results = primitive.bind(*args, batch=batch.inside([axis is not None for axis in axes]))
+    return results, [0] * len(results)
+
+
+def _differentiated(
+    primals: Sequence[Array], tangents: Sequence[Any], *, batch: Batch
+) -> tuple[list[Array], list[Array]]:
+    moving = [not isinstance(tangent, ad.Zero) for tangent in tangents]
+    (point, merge), (direction, _) = split(primals, moving), split(tangents, moving)
+    return jax.jvp(lambda *point: batch.whole(*merge(point)), point, direction)
+
+
+def _without_unused(used: list[bool], eqn: Any) -> tuple[list[bool], Any]:
+    if not any(used):
+        return [False] * len(eqn.invars), None
+    batch = eqn.params["batch"]
+    batch = dataclasses.replace(batch, wanted=tuple(split(batch.wanted, used)[0]))
+    outvars = split(eqn.outvars, used)[0]
+    return [True] * len(eqn.invars), eqn.replace(params={"batch": batch}, outvars=outvars)
+
+
+def _on_cpu(context: Any, *args: Any, batch: Batch) -> Sequence[Any]:
+    try:
+        if context.module_context.lowering_parameters.for_export:
+            raise UnsupportedError("an exported program must run without jopt")
+        code = build(batch, context.avals_in)
+    except UnsupportedError:
+        return mlir.lower_fun(batch.in_chunks)(context, *args)
+    header = code.header(batch.extents(context.avals_in))
+    constants = [*code.tables, header]
+    size = code.scratch_size(len(batch.wanted), int(header[0]))
+    types = [context.avals_in[k] for k in code.positions]
+    types += [jax.core.ShapedArray(array.shape, array.dtype) for array in constants]
+    scratch = jax.core.ShapedArray((size,), np.uint8)
+    context = context.replace(avals_in=types, avals_out=[*context.avals_out, scratch])
+    operands = [args[k] for k in code.positions] + [mlir.ir_constant(c) for c in constants]
+    return jax.ffi.ffi_lowering(code.name)(context, *operands)[:-1]
+
+
+def _elsewhere(context: Any, *args: Any, batch: Batch) -> Sequence[Any]:
+    return mlir.lower_fun(batch.whole)(context, *args)
+
+
+batching.primitive_batchers[primitive] = _batched
+ad.primitive_jvps[primitive] = _differentiated
+partial_eval.dce_rules[primitive] = _without_unused
+mlir.register_lowering(primitive, _on_cpu, platform="cpu")
+mlir.register_lowering(primitive, _elsewhere)

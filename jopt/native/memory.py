@@ -1,0 +1,197 @@
+"""Loads and stores. A varying array holds one vector of lanes for each entry."""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from jopt.native.assembly import Function, Value, constant, kind_of, ramp, type_of
+from jopt.native.graph import Node
+from jopt.native.schedule import variable
+from jopt.native.storage import ALIGNMENT, Slot, Storage
+
+# A scalar that is live for more nests than this is kept in memory. Left to the register allocator
+# it would be spilled all the same, at a far greater cost in compile time.
+_SHORT_LIFE = 48
+
+
+class Index(NamedTuple):
+    """A constant, plus multiples of registers, plus `ramp` times the place in a vector.
+
+    Attributes:
+        tail: The places in the vector that are in range, if not all are.
+    """
+
+    constant: int = 0
+    terms: tuple[tuple[Value, int], ...] = ()
+    ramp: int = 0
+    tail: Value | None = None
+
+
+def combine(parts: Iterable[tuple[Index, int]], offset: int = 0) -> Index:
+    """A sum of multiples of indices."""
+    terms: dict[Value, int] = {}
+    step, tail = 0, None
+    for index, factor in parts:
+        offset, step = offset + factor * index.constant, step + factor * index.ramp
+        tail = tail or index.tail
+        for value, multiple in index.terms:
+            terms[value] = terms.get(value, 0) + factor * multiple
+    return Index(offset, tuple(terms.items()), step, tail)
+
+
+class Memory:
+    """The arrays of a kernel.
+
+    Attributes:
+        operands: Pointers to the inputs that are read where XLA has put them.
+        size: The bytes of scratch memory that it uses.
+        width: The number of lanes.
+        vector: The entries in a vector along an axis, for arrays that have no lanes.
+    """
+
+    def __init__(
+        self, f: Function, storage: Storage, scratch: Value, width: int, vector: int
+    ) -> None:
+        self._f, self._scratch, self.slots = f, scratch, storage.slots
+        self.width, self.vector = width, vector
+        self.operands: dict[Node, Value] = {}
+        self.size = self._packed = storage.size
+        self._locals: dict[Slot, Value] = {}
+
+    def base(self, node: Node) -> tuple[Value, int, int]:
+        """A pointer and an offset in bytes to the array, and its number of lanes."""
+        node = variable(node)
+        if (slot := self.slots.get(node)) is None:
+            return self.operands[node], 0, 1
+        lanes = self.width if slot.wide else 1
+        if node.shape or slot.last - slot.first > _SHORT_LIFE:
+            return self._scratch, slot.offset, lanes
+        if slot not in self._locals:
+            self._locals[slot] = self._f.local(_stored_kind(node), lanes)
+        return self._locals[slot], 0, lanes
+
+    def pointer(self, node: Node) -> Value:
+        return self._f.offset(*self.base(node)[:2])
+
+    def staging(self, nodes: Iterable[Node]) -> list[Value]:
+        """Room for one lane of each array, until the next such request."""
+        pointers, end = [], self._packed
+        for node in nodes:
+            pointers.append(self._f.offset(self._scratch, end))
+            end += node.size * node.dtype.itemsize
+            end += -end % ALIGNMENT
+        self.size = max(self.size, end)
+        return pointers
+
+    def load(self, node: Node, index: Sequence[Index]) -> Value:
+        """An entry of an array that the current nest writes at no other index."""
+        f, kind = self._f, _stored_kind(node)
+        pointer, width, tail = self._address(node, index)
+        text, operands = self._read(pointer, kind, width, tail)
+        value = f.pure(text, kind, width, *operands)
+        return f.binary("icmp ne", value, 0) if node.dtype.kind == "b" else value
+
+    def reload(self, node: Node, index: Sequence[Index]) -> Value:
+        """An entry of an array that is being written."""
+        kind, (pointer, width, tail) = _stored_kind(node), self._address(node, index)
+        value = self._f.effect(self._read(pointer, kind, width, tail)[0], kind, width)
+        return self._f.binary("icmp ne", value, 0) if node.dtype.kind == "b" else value
+
+    def store(self, node: Node, index: Sequence[Index], value: Value, mask: Value | None) -> None:
+        """Write an entry, in the lanes of the mask."""
+        f, kind = self._f, _stored_kind(node)
+        pointer, width, tail = self._address(node, index)
+        value = f.widen(f.cast("zext", value, kind), width)
+        if pointer.width == 1 and tail is None:
+            if mask is not None:
+                value = f.select(mask, value, f.load(pointer, kind, width))
+            f.store(value, pointer)
+            return
+        if mask is not None and tail is not None:
+            mask = f.binary("and", mask, tail)
+        flags = f.widen(mask or tail or constant(1, "i1"), width)
+        name = f"llvm.masked.{'scatter' if pointer.width > 1 else 'store'}"
+        name += f".{value.suffix}.{pointer.suffix}"
+        f.emit(f.declare(name, "void", value, pointer, constant(1, "i32"), flags))
+
+    def _read(
+        self, pointer: Value, kind: str, width: int, tail: Value | None
+    ) -> tuple[str, list[Value]]:
+        if pointer.width == 1 and tail is None:
+            return f"load {type_of(kind, width)}, {pointer}, align 1", [pointer]
+        zeros = Value("zeroinitializer", kind, width)
+        flags = self._f.widen(tail or constant(1, "i1"), width)
+        name = f"llvm.masked.{'gather' if pointer.width > 1 else 'load'}"
+        name += f".{zeros.suffix}.{pointer.suffix}"
+        text = self._f.declare(name, zeros.type, pointer, constant(1, "i32"), flags, zeros)
+        return text, [pointer, flags]
+
+    def _address(self, node: Node, index: Sequence[Index]) -> tuple[Value, int, Value | None]:
+        """A pointer to consecutive values, or a vector of pointers; the width; and the tail."""
+        f, strides = self._f, [1]
+        for extent in node.shape[:0:-1]:
+            strides.insert(0, strides[0] * extent)
+        flat = combine(zip(index, strides, strict=False))
+        pointer, offset, lanes = self.base(node)
+        size, spread = lanes * node.dtype.itemsize, []
+        for value, multiple in sorted(flat.terms, key=lambda term: term[0].depth):
+            if value.width == 1:
+                pointer = f.offset(pointer, f.binary("mul", value, multiple * size))
+            else:
+                spread.append(f.binary("mul", value, multiple * lanes))
+        pointer = f.offset(pointer, offset + flat.constant * size)
+        if not spread and flat.ramp in (0, 1):
+            return (pointer, self.vector, flat.tail) if flat.ramp else (pointer, lanes, None)
+        total = ramp(max(self.width, self.vector), 1 if lanes > 1 else flat.ramp)
+        for part in spread:
+            total = f.binary("add", part, total)
+        return f.offset(pointer, total, _stored_kind(node)), total.width, flat.tail
+
+
+def copy_strided(
+    f: Function, node: Node, target: Value, target_step: int, source: Value, source_step: int
+) -> None:
+    """Copy an array, with steps in entries: into one lane, out of one, or whole."""
+    size = node.dtype.itemsize
+    if node.size == 1:
+        return f.store(f.load(source, _stored_kind(node)), target)
+    if target_step == source_step == 1:
+        args = target, source, constant(node.size * size), constant(0, "i1")
+        return f.emit(f.declare("llvm.memcpy.p0.p0.i64", "void", *args))
+    name, kind = f"copy.{size}.{target_step}.{source_step}", f"i{8 * size}"
+    if name not in f.module.parts:
+        to, origin, count = Value("%to", "ptr"), Value("%from", "ptr"), Value("%count", "i64")
+        with f.module.function(name, "void", [to, origin, count]) as g:
+
+            def move(k: Value, _: list[Value]) -> list[Value]:
+                entry = g.load(g.offset(origin, g.binary("mul", k, source_step), kind), kind)
+                g.store(entry, g.offset(to, g.binary("mul", k, target_step), kind))
+                return []
+
+            g.loop(count, 1, move)
+            g.emit("ret void")
+    return f.emit(f.declare(name, "void", target, source, constant(node.size)))
+
+
+def interleave(f: Function, node: Node, target: Value, source: Value, rows: Value) -> None:
+    """Fill each lane of an array from its own row of an operand."""
+    size, width = node.dtype.itemsize, rows.width
+    name, kind = f"interleave.{size}", {4: "float", 8: "double"}.get(size, f"i{8 * size}")
+    if name not in f.module.parts:
+        to, origin, count = Value("%to", "ptr"), Value("%from", "ptr"), Value("%count", "i64")
+        which = Value("%rows", "i32", width)
+        with f.module.function(name, "void", [to, origin, which, count]) as g:
+            starts = (g.cast("zext", g.lane(which, lane), "i64") for lane in range(width))
+            pointers = [g.offset(origin, g.binary("mul", row, count), kind) for row in starts]
+
+            def move(k: Value, _: list[Value]) -> list[Value]:
+                entry = g.vector([g.load(g.offset(p, k, kind), kind) for p in pointers])
+                g.store(entry, g.offset(to, g.binary("mul", k, width), kind))
+                return []
+
+            g.loop(count, 1, move)
+            g.emit("ret void")
+    f.emit(f.declare(name, "void", target, source, rows, constant(node.size)))
+
+
+def _stored_kind(node: Node) -> str:
+    return "i8" if node.dtype.kind == "b" else kind_of(node.dtype)

@@ -1,0 +1,207 @@
+"""Loop nests as instructions.
+
+Varying arrays have their lanes side by side, so the loops over their axes are plain. Other arrays
+are vectorized along an axis, where all reads along it are contiguous.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+
+from jopt.native.assembly import Function, Value, constant, ramp
+from jopt.native.entries import Entries, Position
+from jopt.native.fusion import Fusion, is_contiguous
+from jopt.native.graph import Node, Shape
+from jopt.native.memory import Index, Memory
+from jopt.native.schedule import Nest, variable
+from jopt.native.target import Target
+
+Body = Callable[[Position, list[Value]], list[Value]]
+MaskFor = Callable[[Node], Value | None]
+
+# A loop of at most this much work is written out.
+_UNROLLED = 12
+# A nest is tuned for speed and not for compile time if it has this much work: in a loop, and not.
+_HOT, _LARGE = 24, 512
+# The most instructions that a tile of a reduction may take.
+_TILE_CODE = 48
+# An axis shorter than this is not worth a vector.
+_SHORT_AXIS = 4
+
+
+class Nests:
+    """Writes the nests of one kernel."""
+
+    def __init__(self, f: Function, fusion: Fusion, memory: Memory, target: Target) -> None:
+        self._f, self._memory, self._target = f, memory, target
+        self.entries = Entries(f, fusion, memory)
+
+    def write(self, nest: Nest, mask_for: MaskFor) -> None:
+        """`mask_for` gives the lanes in which a variable may be changed, if not all."""
+        self._f.forget()
+        self.entries.known = {}
+        in_loop = nest.assignments[0].target.region.loops > 0
+        self.entries.inline = in_loop and math.prod(nest.shape) >= _HOT
+        if nest.kind == "map":
+            self._map(nest, mask_for)
+        elif nest.kind == "update":
+            self._update(nest, mask_for)
+        else:
+            self._reduce(nest, mask_for, math.prod(nest.shape) >= (_HOT if in_loop else _LARGE))
+
+    def _map(self, nest: Nest, mask_for: MaskFor) -> None:
+        entries, memory, slots = self.entries, self._memory, self._memory.slots
+        sums = [t for t, source in nest.assignments if t is source and t.op == "reduce"]
+        assignments = [
+            (target, source)
+            for target, source in nest.assignments
+            if target not in sums and not self._in_place(target, source)
+        ]
+        if not sums and not assignments:
+            return
+        axis = self._vector_axis(nest, len(nest.shape) - 1)
+
+        def body(at: Position, totals: list[Value]) -> list[Value]:
+            values = []
+            for target, source in assignments:
+                value = entries.compute(target, at) if target is source else entries.read(source, at)
+                entries.known[target, at] = value
+                values.append((target, value))
+            tail = at[-1].tail if at else None
+            totals = [entries.accumulate(n, t, at, tail) for n, t in zip(sums, totals, strict=True)]
+            # Stores come after all loads, because an array may replace one that is read here.
+            for target, value in values:
+                if target in slots:
+                    memory.store(target, at, value, mask_for(target))
+                elif not nest.shape:
+                    entries.registers[target] = value
+            return totals
+
+        first = [entries.start_total(node, self._width(nest, axis)) for node in sums]
+        totals = self._loops(nest.shape, axis, nest.cost, body, first)
+        for node, total in zip(sums, totals, strict=True):
+            entries.registers[node] = total if axis is None else entries.across(node, total)
+
+    def _in_place(self, target: Node, source: Node) -> bool:
+        slots = self._memory.slots
+        return target is not source and slots.get(target, 0) is slots.get(variable(source), 1)
+
+    def _update(self, nest: Nest, mask_for: MaskFor) -> None:
+        entries, memory, node = self.entries, self._memory, nest.assignments[0].target
+        (_, values, guard, *_), (combine, index) = node.args, node.params
+        last = len(nest.shape) - 1
+        moves = any(c.axis == last for c in index) and is_contiguous([(node, index)], last)
+
+        def body(at: Position, _: list[Value]) -> list[Value]:
+            place, value = entries.locate(node, index, at), entries.read(values, at)
+            mask = mask_for(node)
+            if guard.op != "constant":
+                allowed = entries.read(guard, at)
+                mask = allowed if mask is None else self._f.binary("and", mask, allowed)
+            if combine:
+                value = entries.apply(combine, [memory.reload(node, place), value], node, node)
+            memory.store(node, place, value, mask)
+            return []
+
+        self._loops(nest.shape, self._vector_axis(nest, last) if moves else None, nest.cost, body, [])
+
+    def _reduce(self, nest: Nest, mask_for: MaskFor, tiled: bool) -> None:
+        """Several entries of the result at once share loads, and keep the adders busy."""
+        entries, node = self.entries, nest.assignments[0].target
+        rank, inner = len(node.shape), nest.shape[len(node.shape) :]
+        axis = self._vector_axis(nest, rank - 1)
+        if axis is None:
+            axis = self._vector_axis(nest, len(nest.shape) - 1)
+        inner_axis = axis - rank if axis is not None and axis >= rank else None
+        room = min(self._target.registers // 2, _TILE_CODE // max(nest.cost, 1)) if tiled else 1
+        limits = [1] * rank
+        if rank > 1 and len(node.args) == 2:
+            limits[-1] = min(room, 4)
+            limits[-2] = max(room // 4, 1)
+        else:
+            limits[-1] = min(room, 8)
+
+        def tile(rows: list[list[Index]]) -> None:
+            places = list(itertools.product(*rows))
+
+            def body(at: Position, totals: list[Value]) -> list[Value]:
+                tail = at[-1].tail
+                pairs = zip(places, totals, strict=True)
+                return [entries.accumulate(node, total, (*p, *at), tail) for p, total in pairs]
+
+            first = [entries.start_total(node, self._width(nest, axis))] * len(places)
+            totals = self._loops(inner, inner_axis, nest.cost * len(places), body, first)
+            for place, total in zip(places, totals, strict=True):
+                total = total if inner_axis is None else entries.across(node, total)
+                self._memory.store(node, place, total, mask_for(node))
+
+        def over(rows: list[list[Index]]) -> None:
+            if (k := len(rows)) == rank:
+                return tile(rows)
+            return self._tiles(node.shape[k], k == axis, limits[k], lambda row: over([*rows, row]))
+
+        over([])
+
+    def _tiles(
+        self, extent: int, vectorized: bool, limit: int, body: Callable[[list[Index]], None]
+    ) -> None:
+        """Cover an axis with equal tiles. The last one may overlap the one before it."""
+        f, unit = self._f, self._memory.vector if vectorized else 1
+        blocks = -(-extent // unit)
+        count = -(-blocks // max(limit, 1))
+        span = -(-blocks // count) * unit
+        if count == 1:
+            return body([self._fixed(k, extent, vectorized) for k in range(0, extent, unit)])
+
+        def one(start: Value, _: list[Value]) -> list[Value]:
+            if extent % span:
+                start = f.intrinsic("smin", start, constant(extent - span))
+            body([Index(k, ((start, 1),), int(vectorized)) for k in range(0, span, unit)])
+            return []
+
+        f.loop(extent, span, one)
+        return None
+
+    def _loops(
+        self, shape: Shape, axis: int | None, cost: int, body: Body, carried: Sequence[Value]
+    ) -> list[Value]:
+        f, vector = self._f, self._memory.vector
+        trips = [-(-n // vector) if k == axis else n for k, n in enumerate(shape)]
+
+        def over(at: Position, totals: list[Value]) -> list[Value]:
+            if (k := len(at)) == len(shape):
+                return body(at, totals)
+            extent, step = shape[k], vector if k == axis else 1
+            if trips[k] == 1 or math.prod(trips[k:]) * max(cost, 1) <= _UNROLLED:
+                for start in range(0, extent, step):
+                    totals = over((*at, self._fixed(start, extent, k == axis)), totals)
+                return totals
+
+            def one(start: Value, totals: list[Value]) -> list[Value]:
+                tail = None
+                if extent % step:
+                    left = f.cast("trunc", f.binary("sub", constant(extent), start), "i32")
+                    tail = f.binary("icmp slt", ramp(step, 1), left)
+                return over((*at, Index(0, ((start, 1),), int(k == axis), tail)), totals)
+
+            return f.loop(extent, step, one, totals)
+
+        return over((), list(carried))
+
+    def _fixed(self, start: int, extent: int, vectorized: bool) -> Index:
+        vector = self._memory.vector
+        if not vectorized or start + vector <= extent:
+            return Index(start, (), int(vectorized))
+        flags = ", ".join(f"i1 {int(start + k < extent)}" for k in range(vector))
+        return Index(start, (), 1, Value(f"<{flags}>", "i1", vector))
+
+    def _vector_axis(self, nest: Nest, axis: int) -> int | None:
+        if axis < 0 or nest.shape[axis] < _SHORT_AXIS or self._width(nest, None) > 1:
+            return None
+        fits = self._target.masks or nest.shape[axis] % self._memory.vector == 0
+        return axis if fits and is_contiguous(nest.reads, axis) else None
+
+    def _width(self, nest: Nest, axis: int | None) -> int:
+        if axis is not None:
+            return self._memory.vector
+        return self._memory.width if nest.varying else 1

@@ -1,0 +1,129 @@
+"""The analysis of a program for one instance: whether it suits a kernel, and on how many lanes."""
+
+import dataclasses
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from jopt.native import uniformity
+from jopt.native.fusion import Fusion
+from jopt.native.graph import Graph, Node, Region, UnsupportedError
+from jopt.native.schedule import Assignment, Step, schedule, work
+from jopt.native.target import Target
+from jopt.native.translation import translate
+
+Levels = tuple[int, ...]
+"""The levels of a nest of batches, outermost first, at which an operand has an axis."""
+
+# An instance with a larger array than this fills the vector unit by itself, and the arrays of all
+# lanes together would leave the cache.
+_LARGEST_ON_LANES = 2**13
+# Beyond these, XLA's threads and BLAS serve better: the entries of an array that one instance has,
+# of one that it shares, and the multiplications in a product of matrices or a factorization.
+_LARGEST_OWN, _LARGEST_SHARED, _LARGEST_PRODUCT = 2**16, 2**22, 2**22
+# Work in a branch is rare, and may be this many times as large.
+_RARE = 16
+_FEWEST_LANES = 4
+
+
+@dataclasses.dataclass
+class Plan:
+    """A program, ready to be written as instructions.
+
+    Attributes:
+        inputs: The operands that are read, and then the tables.
+        positions: Where those operands are among all of them.
+        depth: The number of levels of the batch.
+        width: The number of lanes.
+        vector: The entries in a vector along an axis.
+    """
+
+    inputs: list[tuple[Node, Levels]]
+    positions: list[int]
+    tables: list[np.ndarray]
+    outputs: list[Node]
+    depth: int
+    width: int
+    vector: int
+    fusion: Fusion
+    shared: list[Step]
+    own: list[Step]
+    resumable: list[Node]
+
+    @property
+    def restart_cost(self) -> float:
+        """The work of loading lanes and of all that surrounds the resumable loops."""
+        moved = [node for node, levels in self.inputs if levels] + self.outputs
+        return work(self.own, self.resumable) + self.width * sum(node.size for node in moved) + 1
+
+
+def make_plan(
+    program: Any,
+    levels: Sequence[Levels],
+    depth: int,
+    wanted: Sequence[int],
+    target: Target,
+    any_size: bool,
+) -> Plan:
+    """Analyse a jaxpr for the outputs that are wanted, or raise `UnsupportedError`."""
+    graph = Graph()
+    operands = [
+        graph.place("input" if aval.size else "undefined", (), aval.shape, aval.dtype)
+        for aval in program.in_avals
+    ]
+    results = translate(graph, program, operands)
+    results = [results[k] for k in wanted]
+    uniformity.prune(graph.top, results)
+    live = set(graph.top.nodes)
+    positions = [k for k, node in enumerate(operands) if node in live and node.size]
+    tables = [(node, array) for node, array in graph.tables if node in live]
+    inputs = [(operands[k], levels[k]) for k in positions] + [(node, ()) for node, _ in tables]
+    uniformity.mark_varying(node for node, at in inputs if at or not depth)
+
+    fusion = Fusion(graph.top, results)
+    weighted = list(_weighted(graph.top, fusion, 1))
+    largest = max((node.size / rarity for node, rarity in weighted if node.varying), default=0)
+    if max((node.size for node, _ in weighted), default=0) >= 2**31:
+        raise UnsupportedError("an array has more entries than a 32-bit index can count")
+    if not any_size:
+        _check_size(weighted)
+    floats = [node for node, _ in weighted if node.dtype.kind == "f"]
+    single = 2 * sum(node.dtype.itemsize == 4 for node in floats) > len(floats)
+    vector = max(target.bits // (32 if single else 64), _FEWEST_LANES)
+    width = vector if depth and largest <= _LARGEST_ON_LANES else 1
+    resumable = uniformity.resumable_loops(graph.top) if width > 1 else []
+
+    outputs = [Node("output", (x,), x.shape, x.dtype, None, graph.top) for x in results]
+    for output in outputs:
+        output.varying = True
+    copies = [Assignment(output, output.args[0]) for output in outputs if output.size]
+    shared, own = schedule(fusion, graph.top, copies)
+    arrays = [array for _, array in tables]
+    return Plan(
+        inputs, positions, arrays, outputs, depth, width, vector, fusion, shared, own, resumable
+    )
+
+
+def _weighted(region: Region, fusion: Fusion, rarity: int) -> Iterator[tuple[Node, int]]:
+    """The stored nodes, each with how rarely it is computed."""
+    for node in region.nodes:
+        if node in fusion.stored:
+            yield node, rarity
+        for inner in node.regions:
+            yield from _weighted(inner, fusion, _RARE if node.op == "cond" else rarity)
+
+
+def _check_size(weighted: Sequence[tuple[Node, int]]) -> None:
+    for node, rarity in weighted:
+        limit = _LARGEST_OWN if node.varying else _LARGEST_SHARED
+        if node.size > limit * rarity:
+            raise UnsupportedError(f"XLA is faster on an array of {node.size:,} entries")
+        products = 0
+        if node.op == "reduce" and len(node.shape) > 1:
+            products = node.args[0].size
+        elif node.op == "returned" and len(node.shape) == 2:
+            products = math.prod(node.shape) * min(node.shape)
+        if products > _LARGEST_PRODUCT * rarity:
+            raise UnsupportedError(f"BLAS is faster on a matrix of shape {node.shape}")

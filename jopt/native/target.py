@@ -1,0 +1,49 @@
+"""The machine that kernels are compiled for."""
+
+import functools
+from typing import NamedTuple
+
+from jopt.native.graph import UnsupportedError
+
+
+class Target(NamedTuple):
+    """A processor, in LLVM's terms."""
+
+    triple: str
+    cpu: str
+    features: str
+
+    def has(self, feature: str) -> bool:
+        return f"+{feature}" in self.features.split(",")
+
+    @property
+    def bits(self) -> int:
+        """The size of a vector register."""
+        return 512 if self.has("avx512vl") else 256 if self.has("avx2") else 128
+
+    @property
+    def registers(self) -> int:
+        """The number of vector registers."""
+        return 16 if self.triple.startswith("x86") and self.bits < 512 else 32
+
+    @property
+    def masks(self) -> bool:
+        """Whether part of a vector can be loaded or stored in one instruction."""
+        return self.has("avx2")
+
+
+@functools.cache
+def host() -> Target:
+    """This machine."""
+    try:
+        from llvmlite import binding
+    except (ImportError, OSError) as error:
+        raise UnsupportedError(f"llvmlite cannot be imported ({error})") from error
+    triple = binding.get_process_triple()
+    if not triple.startswith(("x86_64", "aarch64", "arm64")) or "windows" in triple:
+        raise UnsupportedError(f"kernels are not built for {triple}")
+    try:
+        features = binding.get_host_cpu_features().flatten()
+    except RuntimeError:
+        features = ""
+    return Target(triple, binding.get_host_cpu_name(), features)
