@@ -11,8 +11,9 @@ import jopt
 PACKAGE = Path(jopt.__file__).parent
 LAYERS = [
     {"core"},
+    {"native"},
     {"linalg"},
-    {"tracing", "lanes"},
+    {"tracing"},
     {"problems"},
     {"driver"},
     {"solvers"},

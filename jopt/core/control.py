@@ -16,8 +16,6 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.typing import ArrayLike
 
-from jopt.core.flags import split
-from jopt.core.modes import library_modes
 from jopt.core.record import PyTree
 
 T = TypeVar("T")
@@ -88,42 +86,6 @@ def when(predicate: ArrayLike, change: Callable[[T], T], operand: T) -> T:
         return jax.tree.map(lambda a, b: jnp.where(predicate, a, b), change(operand), operand)
 
     return cond(_any_in_batch(jnp.asarray(predicate)), changed, lambda: operand)
-
-
-def when_apart(predicate: ArrayLike, change: Callable[[Array], Array], operand: Array) -> Array:
-    """`when`, for work that takes much memory and is never differentiated.
-
-    If what `change` closes over differs by instance, a CPU does the work for one instance at a
-    time. XLA would otherwise set the memory aside for the whole batch, on every call.
-    """
-    closed = jax.make_jaxpr(change)(operand)
-    jaxpr = closed.jaxpr  # JAX keeps the rule, which must not keep the tracers in `closed`.
-
-    def one(predicate: ArrayLike, operand: Array, captured: list[Array]) -> Array:
-        return when(predicate, lambda a: jax.core.eval_jaxpr(jaxpr, captured, a)[0], operand)
-
-    @library_modes()
-    def rule(_: int, batched: PyTree, *inputs: PyTree) -> tuple[Array, bool]:
-        leaves, structure = jax.tree.flatten(inputs)
-        own, merge = split(leaves, jax.tree.leaves(batched))
-
-        def instance(own: list[Array]) -> Array:
-            return one(*structure.unflatten(merge(own)))
-
-        if not any(batched[2]):
-            return jax.vmap(instance)(own), True
-        apart = functools.partial(lax.map, instance)
-        return lax.platform_dependent(own, cpu=apart, default=jax.vmap(instance)), True
-
-    mapped = custom_vmap(one)
-    mapped.def_vmap(rule)
-    return when(predicate, lambda a: mapped(predicate, a, closed.consts), operand)
-
-
-@jax.jit
-def on_lanes() -> Array:
-    """False, but true where `jopt.lanes` runs the program. A branch on it costs nothing."""
-    return jnp.asarray(False)
 
 
 def varying_axes(tree: PyTree) -> frozenset[str]:

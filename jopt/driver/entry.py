@@ -8,11 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import PyTreeDef
 
-from jopt.core.mesh import explicit_mesh
 from jopt.core.modes import entry_point
 from jopt.core.record import PyTree, Record, Scalar, static
 from jopt.core.solution import Solution
-from jopt.driver.batching import ShardedTask
 from jopt.driver.history import Recording, without_padding
 from jopt.driver.implicit import Implicit
 from jopt.driver.loop import Task
@@ -45,8 +43,7 @@ def drive(request: Request, throw: bool) -> Solution:
     """Run the solve."""
     leaves, structure = jax.tree.flatten(request)
     debugging = jax.debug_nans.value
-    on_mesh = explicit_mesh(jax.typeof(v) for v in leaves if isinstance(v, jax.Array)) is not None
-    solution = _compiled(structure, debugging, on_mesh)(*leaves)
+    solution = _compiled(structure, debugging)(*leaves)
     if debugging:
         raise_on_nan(solution)
     if throw:
@@ -55,12 +52,12 @@ def drive(request: Request, throw: bool) -> Solution:
 
 
 @functools.lru_cache(maxsize=_CACHE_SIZE)
-def _compiled(structure: PyTreeDef, debugging: bool, on_mesh: bool) -> Callable[..., Solution]:
+def _compiled(structure: PyTreeDef, debugging: bool) -> Callable[..., Solution]:
     @entry_point
     def solve(*leaves: Array) -> Solution:
         request = structure.unflatten(leaves)
         solver, problem = flat_form(request.solver, request.problem)
-        task = (ShardedTask if on_mesh else Task)(
+        task = Task(
             problem,
             solver,
             problem.start(request.x0),

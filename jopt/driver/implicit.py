@@ -10,7 +10,7 @@ from jopt.core import control
 from jopt.core.modes import library_modes
 from jopt.core.record import Record
 from jopt.core.solution import Solution
-from jopt.driver import batching
+from jopt.driver import dispatch
 from jopt.driver.loop import Task, has_point
 from jopt.driver.tangents import gate, mask, push
 from jopt.linalg.arithmetic import is_float
@@ -34,7 +34,7 @@ class Implicit(Record):
 @jax.custom_jvp
 def _solve(task: Task) -> Solution:
     with library_modes():
-        return batching.run(task)
+        return dispatch.run(task)
 
 
 @functools.partial(_solve.defjvp, symbolic_zeros=True)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -65,31 +65,23 @@ class Finding(NamedTuple):
     verdict: Verdict
 
 
-def run(task: Task) -> Solution:
-    """Solve, without derivatives. A solver calls this for an inner problem."""
-    start, running, advance, review, conclude = (functools.partial(f, task) for f in PHASES)
-    return cycle(start, running, advance, review, conclude)
+def run(task: Task, observe: Callable[[Carry], None] = lambda _: None) -> Solution:
+    """Solve, without derivatives. `observe` sees the carry before each pass."""
 
+    def iterate(carry: Carry) -> Carry:
+        def one_pass(carry: Carry) -> Carry:
+            observe(carry)
+            return advance(task, carry)
 
-def cycle(
-    start: Callable[[], Carry],
-    running: Callable[[Carry], Array],
-    advance: Callable[[Carry], Carry],
-    review: Callable[[Carry], tuple[Carry, Finding | None]],
-    conclude: Callable[[Carry, Finding | None], Solution],
-    *,
-    while_loop: Callable[..., Carry] = control.while_loop,
-) -> Solution:
-    """Run the phases in their order, for one instance or a batch."""
-    carry = start()
+        return control.while_loop(functools.partial(running, task), one_pass, carry)
+
+    carry = start(task)
     if carry.rounds is None:
-        return conclude(while_loop(running, advance, carry), None)
-
-    def one_round(last: tuple[Carry, Finding | None]) -> tuple[Carry, Finding | None]:
-        return review(while_loop(running, advance, last[0]))
-
-    first = carry, _blank(jax.eval_shape(review, carry)[1])
-    return conclude(*control.while_loop(lambda c: jnp.any(_open(c[0])), one_round, first))
+        return conclude(task, iterate(carry), None)
+    reviewed = jax.jit(functools.partial(review, task))  # Traced once, for its shapes too.
+    first = carry, _blank(reviewed.eval_shape(carry)[1])
+    last = control.while_loop(lambda c: _open(c[0]), lambda c: reviewed(iterate(c[0])), first)
+    return conclude(task, *last)
 
 
 def start(task: Task) -> Carry:
@@ -185,9 +177,6 @@ def conclude(task: Task, carry: Carry, finding: Finding | None) -> Solution:
         history=carry.history and history.record(carry.history, state),
         state=state.replace(status=carry.state.status),
     )
-
-
-PHASES: tuple[Callable[..., Any], ...] = (start, running, advance, review, conclude)
 
 
 def has_point(status: Array) -> Array:

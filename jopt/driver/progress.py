@@ -1,6 +1,5 @@
 """A live progress line for one solve or a batch."""
 
-import functools
 import sys
 import threading
 import time
@@ -21,15 +20,13 @@ def run(task: loop.Task) -> Solution:
     """`loop.run`, reporting each pass to standard error."""
     line = _Line(type(task.solver).__name__)
 
-    def advance(carry: loop.Carry) -> loop.Carry:
+    def show(carry: loop.Carry) -> None:
         state = carry.state
         call_with_batch(
             line.show, loop.running(task, carry), state.steps, state.value, state.optimality
         )
-        return loop.advance(task, carry)
 
-    start, running, _, review, conclude = (functools.partial(f, task) for f in loop.PHASES)
-    solution = loop.cycle(start, running, advance, review, conclude)
+    solution = loop.run(task, show)
     call_with_batch(line.close, solution.status, solution.optimality, solution.tol, solution.steps)
     return solution
 

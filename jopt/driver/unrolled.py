@@ -10,7 +10,7 @@ from jopt.core import control
 from jopt.core.record import Record, static
 from jopt.core.solution import Solution
 from jopt.core.status import Status
-from jopt.driver import batching, loop, tangents
+from jopt.driver import dispatch, loop, tangents
 from jopt.driver.protocol import Solver
 from jopt.linalg.arithmetic import is_float
 
@@ -45,7 +45,7 @@ class Unrolled(Record):
     def _run(self, task: loop.Task) -> Solution:
         # The plain solve gives the answer, and its status decides whose tangents may enter. The
         # run below gives only the tangents, and is dropped if none is asked for.
-        solution = batching.run(lax.stop_gradient(task).replace(restarts=False))
+        solution = dispatch.run(lax.stop_gradient(task).replace(restarts=False))
         usable = loop.has_point(solution.status)
         task = jax.tree.map(functools.partial(tangents.gate, usable), task)
 

@@ -9,10 +9,8 @@ from jopt.core import control
 from jopt.core.record import Record
 
 # Up to this order, inverting the factor costs less than a few calls of a triangular solve, and
-# row operations on all lanes at once beat a call of LAPACK for each lane.
+# row operations on a whole batch at once beat a call of LAPACK for each matrix.
 _INVERTED = 32
-# Up to this order they also beat it for one matrix, and let XLA make a small solve one kernel.
-_ROW_OPERATIONS = 8
 # Up to this order they are also written out, so that they fuse with the code around them.
 _WRITTEN_OUT = 4
 # From this many right-hand entries, OpenBLAS shares a triangular solve among threads. On a small
@@ -59,9 +57,7 @@ def cholesky(matrix: Array) -> Cholesky:
     """Factor a symmetric matrix."""
     if len(matrix) > _INVERTED or len(matrix) == 0:
         return _by_library(matrix)
-    if len(matrix) <= _ROW_OPERATIONS:
-        return _by_rows(matrix)
-    return control.cond(control.on_lanes(), lambda: _by_rows(matrix), lambda: _by_library(matrix))
+    return _by_rows(matrix)
 
 
 def _by_library(matrix: Array) -> Cholesky:

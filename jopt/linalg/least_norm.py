@@ -14,6 +14,7 @@ from jopt.linalg.arithmetic import all_finite, divide, eps, finite_part, max_nor
 from jopt.linalg.cg import Product, cg
 from jopt.linalg.cholesky import cholesky
 from jopt.linalg.inverse import invert, matrix_of
+from jopt.native import kernel
 
 # Forming the matrix takes one product per unknown. Up to here that costs about as much as an
 # iterative solve of an ill-conditioned system, and is more accurate.
@@ -61,13 +62,11 @@ def solve_least_norm(
         resolved = (~(unresolved & strict & jnp.any(rhs != 0))).astype(x.dtype)
         return x * (resolved / resolved)
 
-    return lax.custom_linear_solve(
-        product,
-        rhs,
-        lambda _, rhs: solve(False, rhs),
-        None if semidefinite else lambda _, rhs: solve(True, rhs),
-        symmetric=semidefinite,
-    )
+    def compiled(transposed: bool) -> Callable[[Product, Array], Array]:
+        return lambda _, rhs: kernel(lambda rhs: solve(transposed, rhs), name="linear system")(rhs)
+
+    transpose = None if semidefinite else compiled(True)
+    return lax.custom_linear_solve(product, rhs, compiled(False), transpose, symmetric=semidefinite)
 
 
 def solve_dense(matrix: Array, rhs: Array, semidefinite: bool) -> Array:

@@ -58,7 +58,9 @@ def _is_finite(graph: Graph, args: Sequence[Node], *_: object) -> Node:
 def _select(graph: Graph, args: Sequence[Node], *_: object) -> Node:
     which, result, *others = args
     for k, case in enumerate(others):
-        past = which if which.dtype == BOOL else graph.apply("lt", graph.full(k, which.dtype), which)
+        past = (
+            which if which.dtype == BOOL else graph.apply("lt", graph.full(k, which.dtype), which)
+        )
         result = graph.apply("select", past, case, result)
     return result
 

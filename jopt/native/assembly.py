@@ -197,13 +197,18 @@ class Function:
     def vector(self, lanes: Sequence[Value]) -> Value:
         result = lanes[0] if len(lanes) == 1 else Value("poison", lanes[0].kind, len(lanes))
         for k, x in enumerate(lanes if len(lanes) > 1 else ()):
-            result = self.pure(f"insertelement {result}, {x}, i32 {k}", x.kind, len(lanes), result, x)
+            result = self.pure(
+                f"insertelement {result}, {x}, i32 {k}", x.kind, len(lanes), result, x
+            )
         return result
 
     def local(self, kind: str, width: int = 1) -> Value:
         """A pointer to a variable on the stack, which starts at zero."""
         pointer, type_ = Value("%" + self.name(), "ptr"), type_of(kind, width)
-        self._locals += [f"{pointer.text} = alloca {type_}", f"store {type_} zeroinitializer, {pointer}"]
+        self._locals += [
+            f"{pointer.text} = alloca {type_}",
+            f"store {type_} zeroinitializer, {pointer}",
+        ]
         return pointer
 
     def load(self, pointer: Value, kind: str, width: int = 1) -> Value:

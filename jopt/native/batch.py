@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
+from jax.sharding import AbstractMesh
 
 from jopt.core.flags import split
 from jopt.core.modes import library_modes
@@ -17,6 +18,12 @@ from jopt.native.plan import Levels
 # On XLA's route a CPU takes as many instances at once as keep about this many entries in its
 # cache, and no more than so many, since they all wait for the slowest.
 _CACHED_ENTRIES, _LARGEST_CHUNK = 2**16, 64
+
+
+def shared_mesh(types: Sequence[Any]) -> AbstractMesh | None:
+    """The mesh over whose devices XLA may spread arrays of these types, outside `shard_map`."""
+    meshes = (t.sharding.mesh for t in types)
+    return next((mesh for mesh in meshes if mesh.size > 1 and not mesh.manual_axes), None)
 
 
 @dataclasses.dataclass(frozen=True)

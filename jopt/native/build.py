@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jopt.native import instances, linking, runtime, target
-from jopt.native.batch import Batch
+from jopt.native.batch import Batch, shared_mesh
 from jopt.native.graph import UnsupportedError
 from jopt.native.plan import Plan, make_plan
 from jopt.native.schedule import work
@@ -67,7 +67,9 @@ def build(batch: Batch, types: Sequence[Any]) -> Kernel:
             plan = analyse(batch, types)
             module, scratch = instances.write(plan, target.host())
             name = linking.register(module, target.host())
-            known[key] = Kernel(name, plan.positions, plan.tables, plan.width, scratch, work(plan.own))
+            known[key] = Kernel(
+                name, plan.positions, plan.tables, plan.width, scratch, work(plan.own)
+            )
         except UnsupportedError as error:
             known[key] = str(error)
     if isinstance(kernel := known[key], str):
@@ -78,6 +80,8 @@ def build(batch: Batch, types: Sequence[Any]) -> Kernel:
 def _check_call(batch: Batch, types: Sequence[Any]) -> None:
     if not batch.native:
         raise UnsupportedError("the native route is turned off")
+    if not batch.depth and shared_mesh(types) is not None:
+        raise UnsupportedError("its data may be spread over the devices of a mesh")
     if any(jax.export.is_symbolic_dim(extent) for t in types for extent in t.shape):
         raise UnsupportedError("a shape is symbolic")
     if not 0 < math.prod(batch.extents(types)) <= _LARGEST_BATCH:

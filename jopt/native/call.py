@@ -12,9 +12,10 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir, partial_eval
+from jax.sharding import AbstractMesh
 
 from jopt.core.flags import split
-from jopt.native.batch import Batch
+from jopt.native.batch import Batch, shared_mesh
 from jopt.native.build import build
 from jopt.native.graph import UnsupportedError
 
@@ -27,7 +28,9 @@ primitive = core.Primitive("jopt_kernel")
 primitive.multiple_results = True
 
 
-def kernel(loops: Callable[P, T], plain: Callable[P, T] | None = None) -> Callable[P, T]:
+def kernel(
+    loops: Callable[P, T], plain: Callable[P, T] | None = None, *, name: str | None = None
+) -> Callable[P, T]:
     """A function that runs as one native kernel on a CPU, alone or under `vmap`.
 
     Args:
@@ -35,6 +38,7 @@ def kernel(loops: Callable[P, T], plain: Callable[P, T] | None = None) -> Callab
         plain: The same function in a form that suits XLA, for accelerators, `jax.export` and
             derivatives. With it, `loops` is compiled at any size. Without it, `loops` serves for
             both, and is left to XLA where its arrays are large.
+        name: What `routes` calls it.
     """
 
     def run(*args: P.args, **kwargs: P.kwargs) -> T:
@@ -53,9 +57,9 @@ def kernel(loops: Callable[P, T], plain: Callable[P, T] | None = None) -> Callab
             results = core.jaxpr_as_fun(programs[-1])(*leaves)
         else:
             operands = [*(x for program in programs for x in program.consts), *leaves]
-            name, opened = getattr(loops, "__name__", "kernel"), _opened(programs)
+            label, opened = name or getattr(loops, "__name__", "kernel"), _opened(programs)
             wanted, levels = tuple(range(len(first.out_avals))), ((),) * len(operands)
-            batch = Batch(name, opened[0], opened[-1], levels, 0, wanted, allowed.value)
+            batch = Batch(label, opened[0], opened[-1], levels, 0, wanted, allowed.value)
             results = primitive.bind(*operands, batch=batch)
         return jax.tree.structure(shapes).unflatten(results)
 
@@ -118,12 +122,15 @@ def _without_unused(used: list[bool], eqn: Any) -> tuple[list[bool], Any]:
 
 
 def _on_cpu(context: Any, *args: Any, batch: Batch) -> Sequence[Any]:
+    mesh = shared_mesh(context.avals_in)
     try:
         if context.module_context.lowering_parameters.for_export:
             raise UnsupportedError("an exported program must run without jopt")
         code = build(batch, context.avals_in)
     except UnsupportedError:
-        return mlir.lower_fun(batch.in_chunks)(context, *args)
+        return mlir.lower_fun(batch.in_chunks if mesh is None else batch.whole)(context, *args)
+    if mesh is not None and batch.extents(context.avals_in)[0] % mesh.size == 0:
+        return mlir.lower_fun(functools.partial(_on_each_device, batch, mesh))(context, *args)
     header = code.header(batch.extents(context.avals_in))
     constants = [*code.tables, header]
     size = code.scratch_size(len(batch.wanted), int(header[0]))
@@ -133,6 +140,15 @@ def _on_cpu(context: Any, *args: Any, batch: Batch) -> Sequence[Any]:
     context = context.replace(avals_in=types, avals_out=[*context.avals_out, scratch])
     operands = [args[k] for k in code.positions] + [mlir.ir_constant(c) for c in constants]
     return jax.ffi.ffi_lowering(code.name)(context, *operands)[:-1]
+
+
+def _on_each_device(batch: Batch, mesh: AbstractMesh, *args: Array) -> list[Array]:
+    """XLA cannot divide a foreign call among devices, so each is given its share of the batch."""
+    share = jax.P(mesh.axis_names)
+    specs = tuple(share if 0 in levels else jax.P() for levels in batch.levels)
+    bind = functools.partial(primitive.bind, batch=batch)
+    with jax.sharding.use_abstract_mesh(mesh):
+        return jax.shard_map(bind, in_specs=specs, out_specs=share, check_vma=False)(*args)
 
 
 def _elsewhere(context: Any, *args: Any, batch: Batch) -> Sequence[Any]:

@@ -92,7 +92,9 @@ class Entries:
             for first in (0, half):
                 places = ", ".join(f"i32 {first + k}" for k in range(half))
                 text = f"shufflevector {total}, {total.type} poison, <{half} x i32> <{places}>"
-                parts.append(f.pure(text, total.kind, half, total) if half > 1 else f.lane(total, first))
+                parts.append(
+                    f.pure(text, total.kind, half, total) if half > 1 else f.lane(total, first)
+                )
             total = self.merge(node, *parts)
         return total
 
@@ -100,4 +102,6 @@ class Entries:
         f, total = self._f, constant(index.constant, "i32")
         for value, multiple in sorted(index.terms, key=lambda term: term[0].depth):
             total = f.binary("add", f.binary("mul", f.cast("trunc", value, "i32"), multiple), total)
-        return f.binary("add", total, ramp(self._memory.vector, index.ramp)) if index.ramp else total
+        return (
+            f.binary("add", total, ramp(self._memory.vector, index.ramp)) if index.ramp else total
+        )

@@ -2,14 +2,14 @@
 
 from collections.abc import Iterable
 
-from jopt.native.graph import Coordinate, Node, Region, compose, identity
+from jopt.native.graph import RESULTS, Coordinate, Node, Region, compose, identity
 from jopt.native.uniformity import walk
 
 Read = tuple[Node, tuple[Coordinate, ...]]
 """An array in memory or a scalar, and the index at which it is read."""
 
-_NEVER_LAZY = frozenset("input update reduce while cond call carry exit merge returned".split())
-_NEVER_STORED = frozenset("constant undefined iota reshape".split())
+_NEVER_LAZY = ("input", "update", "reduce", "while", "cond", "call", *RESULTS)
+_NEVER_STORED = frozenset(["constant", "undefined", "iota", "reshape"])
 # Rough costs of an entry, with a load or an addition as 1.
 _SIMPLE = "abs add and bitcast convert eq le lt max min mul ne neg not or select sub xor"
 _COSTS = dict.fromkeys(_SIMPLE.split(), 1) | {"div": 4, "sqrt": 4, "sign": 3, "view": 0}

@@ -25,6 +25,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 Shape: TypeAlias = tuple[int, ...]
 BOOL, INDEX = np.dtype(bool), np.dtype(np.int32)
+RESULTS = ("carry", "exit", "merge", "returned")
 
 _FOLDED: dict[str, Callable[..., ArrayLike]] = {
     **{"eq": np.equal, "ne": np.not_equal, "lt": np.less, "le": np.less_equal},
@@ -277,7 +278,9 @@ class Graph:
 
     def keep(self, operand: Node, axes: Sequence[int]) -> Node:
         """The given axes in the given order, at index zero of the others."""
-        index = [Coordinate(axes.index(a) if a in axes else None) for a in range(len(operand.shape))]
+        index = [
+            Coordinate(axes.index(a) if a in axes else None) for a in range(len(operand.shape))
+        ]
         return self.view(operand, tuple(operand.shape[axis] for axis in axes), index)
 
     def reshape(self, operand: Node, shape: Shape) -> Node:
@@ -336,7 +339,9 @@ def neutral(op: str, dtype: np.dtype) -> ArrayLike:
         return ~np.zeros((), dtype)
     if op not in ("max", "min"):
         return op == "mul"
-    low, high = (-np.inf, np.inf) if dtype.kind == "f" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
+    low, high = (
+        (-np.inf, np.inf) if dtype.kind == "f" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
+    )
     return low if op == "max" else high
 
 

@@ -157,7 +157,9 @@ def _slice(graph: Graph, args: Sequence[Node], shape: Shape, params: Params) -> 
 
 def _reverse(graph: Graph, args: Sequence[Node], shape: Shape, params: Params) -> Node:
     flipped = params["dimensions"]
-    index = [Coordinate(a, -1, n - 1) if a in flipped else Coordinate(a) for a, n in enumerate(shape)]
+    index = [
+        Coordinate(a, -1, n - 1) if a in flipped else Coordinate(a) for a, n in enumerate(shape)
+    ]
     return graph.view(args[0], shape, index)
 
 

@@ -67,7 +67,9 @@ class _Worker:
         lower = f.binary("sub", f.binary("shl", constant(1, "i32"), ramp(width, 1)), 1)
         ranks = f.intrinsic("ctpop", f.binary("and", free, lower))
         offered = f.binary("add", self._job.take(f.intrinsic("ctpop", free)), ranks)
-        taken = f.binary("and", f.binary("xor", before, 1), f.binary("icmp ult", offered, self._total))
+        taken = f.binary(
+            "and", f.binary("xor", before, 1), f.binary("icmp ult", offered, self._total)
+        )
         f.store(current := f.select(taken, offered, f.load(instances, "i32", width)), instances)
         live = f.binary("or", before, taken)
         f.leave_unless(f.any(live), end)
@@ -103,7 +105,9 @@ class _Worker:
         for level in reversed(range(self._plan.depth)):
             extent = self._extents[level]
             if level in levels:
-                row = f.binary("add", row, f.binary("mul", f.binary("urem", instance, extent), stride))
+                row = f.binary(
+                    "add", row, f.binary("mul", f.binary("urem", instance, extent), stride)
+                )
                 stride = f.binary("mul", stride, extent)
             instance = f.binary("udiv", instance, extent)
         return row

@@ -73,7 +73,9 @@ def check_interface() -> None:
     text = header.read_text(encoding="utf-8") if header.is_file() else ""
     version = tuple(map(int, re.findall(r"#define XLA_FFI_API_M[AI][JN]OR (\d+)", text)))
     if version != API_VERSION:
-        raise UnsupportedError(f"XLA's foreign-function interface has the unknown version {version}")
+        raise UnsupportedError(
+            f"XLA's foreign-function interface has the unknown version {version}"
+        )
 
 
 def _machine(target: Target) -> Any:

@@ -64,7 +64,9 @@ class Nests:
         def body(at: Position, totals: list[Value]) -> list[Value]:
             values = []
             for target, source in assignments:
-                value = entries.compute(target, at) if target is source else entries.read(source, at)
+                value = (
+                    entries.compute(target, at) if target is source else entries.read(source, at)
+                )
                 entries.known[target, at] = value
                 values.append((target, value))
             tail = at[-1].tail if at else None
@@ -103,7 +105,9 @@ class Nests:
             memory.store(node, place, value, mask)
             return []
 
-        self._loops(nest.shape, self._vector_axis(nest, last) if moves else None, nest.cost, body, [])
+        self._loops(
+            nest.shape, self._vector_axis(nest, last) if moves else None, nest.cost, body, []
+        )
 
     def _reduce(self, nest: Nest, mask_for: MaskFor, tiled: bool) -> None:
         """Several entries of the result at once share loads, and keep the adders busy."""

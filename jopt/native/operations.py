@@ -75,11 +75,15 @@ def _on_integers(f: Function, op: str, args: Sequence[Value], signed: bool) -> V
     if op == "abs":
         return f.intrinsic(prefix + "max", x, f.binary("sub", zero, x)) if signed else x
     if op == "sign":
-        return f.intrinsic(prefix + "min", f.intrinsic("smax", x, ones) if signed else x, constant(1, x.kind))
+        return f.intrinsic(
+            prefix + "min", f.intrinsic("smax", x, ones) if signed else x, constant(1, x.kind)
+        )
     if op == "population_count":
         return f.intrinsic("ctpop", x)
     if op == "clz":
-        return f.pure(f.declare(f"llvm.ctlz.{x.suffix}", x.type, x, constant(0, "i1")), x.kind, x.width, x)
+        return f.pure(
+            f.declare(f"llvm.ctlz.{x.suffix}", x.type, x, constant(0, "i1")), x.kind, x.width, x
+        )
     if op == "shift_right_arithmetic":
         return f.binary("ashr", x, f.intrinsic("umin", y, constant(bits - 1, x.kind)))
     if op in _SHIFTS:

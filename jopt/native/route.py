@@ -75,4 +75,6 @@ def _of_call(eqn: Any) -> Iterator[Route]:
         yield from _within(batch.plain.jaxpr)
         return
     reason = "one instance fills the vector unit" if batch.depth else "it is one small problem"
-    yield Route(batch.name, True, width, reason if width == 1 else "it is a batch of small problems")
+    yield Route(
+        batch.name, True, width, reason if width == 1 else "it is a batch of small problems"
+    )

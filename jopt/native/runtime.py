@@ -55,7 +55,9 @@ def write_handler(module: Module, operands: int, results: int, each: int) -> Non
         _answer_query(f, frame)
         lists = _field(f, frame, _OPERANDS), _field(f, frame, _RESULTS)
         raw = _data(f, lists[1], constant(results))
-        padding = f.binary("and", f.binary("sub", constant(0), f.cast("ptrtoint", raw, "i64")), ALIGNMENT - 1)
+        padding = f.binary(
+            "and", f.binary("sub", constant(0), f.cast("ptrtoint", raw, "i64")), ALIGNMENT - 1
+        )
         job = f.offset(raw, padding)
         for buffers, first, count in zip(lists, (0, operands), (operands, results), strict=True):
 
@@ -66,7 +68,13 @@ def write_handler(module: Module, operands: int, results: int, each: int) -> Non
             f.loop(count, 1, note)
         workers = f.load(Job(f, job).buffer(operands - 1), "i32")
         api, zero = _field(f, frame, _API), constant(0, "i32")
-        fields = {_TAKEN: zero, _STARTED: zero, _RUNNING: workers, _JOB_API: api, _JOB_FUTURE: _NULL}
+        fields = {
+            _TAKEN: zero,
+            _STARTED: zero,
+            _RUNNING: workers,
+            _JOB_API: api,
+            _JOB_FUTURE: _NULL,
+        }
         for offset, value in fields.items():
             f.store(value, f.offset(job, offset))
         with f.only_if(f.binary("icmp ugt", workers, 1)):
@@ -113,7 +121,9 @@ def _write_worker(module: Module, job_size: int, each: int) -> None:
     job = Value("%job", "ptr")
     with module.function("worker", "void", [job]) as f:
         number = f.effect(f"atomicrmw add {f.offset(job, _STARTED)}, i32 1 monotonic", "i32")
-        scratch = f.offset(job, f.binary("add", f.binary("mul", f.cast("zext", number, "i64"), each), job_size))
+        scratch = f.offset(
+            job, f.binary("add", f.binary("mul", f.cast("zext", number, "i64"), each), job_size)
+        )
         f.emit(f"call void @solve({job}, {scratch})")
         api, future = _field(f, job, _JOB_API), _field(f, job, _JOB_FUTURE)
         with f.only_if(f.binary("icmp ne", future, _NULL)):

@@ -179,7 +179,9 @@ class _Block:
         first = self.copies(
             Assignment(carry, carry.args[0]) for carry in node.members if carry.size
         )
-        return Control(node, predicate, [first, head.steps(), body.steps() + body.copies(following)])
+        return Control(
+            node, predicate, [first, head.steps(), body.steps() + body.copies(following)]
+        )
 
     def _branch(self, node: Node) -> Control:
         sides = []

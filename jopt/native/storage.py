@@ -168,7 +168,10 @@ class Storage:
             clash = one.conflicts & other.members or other.conflicts & one.members
             if one is other or clash or target.varying != source.varying:
                 continue
-            one.members, one.conflicts = one.members | other.members, one.conflicts | other.conflicts
+            one.members, one.conflicts = (
+                one.members | other.members,
+                one.conflicts | other.conflicts,
+            )
             one.first, one.last = min(one.first, other.first), max(one.last, other.last)
             self.slots |= {variables[k]: one for k in _members(other.members)}
 

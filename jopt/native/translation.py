@@ -13,14 +13,14 @@ from jopt.native import arithmetic, control, expansions, indexing, lapack
 from jopt.native.graph import BOOL, INDEX, Coordinate, Graph, Node, UnsupportedError
 from jopt.native.indexing import Params
 
-TYPES = frozenset(np.dtype(code) for code in "? i1 i2 i4 i8 u1 u2 u4 u8 f4 f8".split())
+TYPES = frozenset(map(np.dtype, ("?", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f4", "f8")))
 
 _RULES = arithmetic.RULES | indexing.RULES
 _EXPANSIONS = expansions.RULES | lapack.RULES
-_IDENTITIES = """
-    copy copy_p device_put mesh_cast name optimization_barrier pvary reshard sharding_constraint
-    stop_gradient
-""".split()
+_IDENTITIES = (
+    *("copy", "device_put", "mesh_cast", "name", "optimization_barrier", "pvary", "reshard"),
+    *("sharding_constraint", "stop_gradient"),
+)
 # Primitives that call a jaxpr on their operands, and the parameter that holds it.
 _CALLS = {
     **dict.fromkeys(("jit", "pjit", "checkpoint", "remat", "remat2", "eval_jaxpr"), "jaxpr"),

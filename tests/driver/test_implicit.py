@@ -57,7 +57,8 @@ def test_the_value_needs_no_linear_solve():
         def output(p):
             return jnp.sum(getattr(jopt.minimize(lambda x: x @ x + p @ x, np.ones(40)), field))
 
-        return jax.jit(jax.grad(output)).lower(np.ones(40)).as_text()
+        with jopt.use_native(False):
+            return jax.jit(jax.grad(output)).lower(np.ones(40)).as_text()
 
     assert "potrf" in gradient_of("x")
     assert "potrf" not in gradient_of("value")

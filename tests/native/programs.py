@@ -11,7 +11,7 @@ from jax import lax
 
 from jopt.native import kernel
 
-DTYPES = [np.dtype(code) for code in "f8 f8 f8 f4 f4 i4 i4 i8 i1 i2 u1 u2 u4 u8 ?".split()]
+DTYPES = [*map(np.dtype, "dddffiiqbhBHIQ?")]
 EXTENTS = [0, 1, 1, 2, 2, 3, 3, 3, 4, 5, 5, 8, 8, 9, 17]
 MODES = ["clip", "fill"]
 
@@ -23,7 +23,9 @@ def pick(rng, options):
 def data(rng, shape, dtype):
     if dtype.kind == "f":
         special = rng.choice([np.nan, np.inf, -np.inf], shape)
-        return np.where(rng.random(shape) < 0.02, special, rng.integers(-24, 25, shape) / 4).astype(dtype)
+        return np.where(rng.random(shape) < 0.02, special, rng.integers(-24, 25, shape) / 4).astype(
+            dtype
+        )
     if dtype.kind == "b":
         return np.asarray(rng.random(shape) < 0.5)
     extreme = rng.choice(np.array([np.iinfo(dtype).min, np.iinfo(dtype).max], dtype), shape)
@@ -127,7 +129,9 @@ class Writer:
 
     def op_pad(self):
         x = self.filled()
-        config = [(self.pick(-1, 0, 0, 2), self.pick(0, 1, -(n > 1)), self.pick(0, 0, 1)) for n in x.shape]
+        config = [
+            (self.pick(-1, 0, 0, 2), self.pick(0, 1, -(n > 1)), self.pick(0, 0, 1)) for n in x.shape
+        ]
         return lax.pad(x, self.like((), x.dtype), config)
 
     def op_window(self):

@@ -12,6 +12,7 @@ from jopt.core.solution import Duals, Solution
 from jopt.linalg import saddle
 from jopt.linalg.arithmetic import dot, eps, max_norm
 from jopt.linalg.least_norm import solve_least_norm
+from jopt.native import kernel
 from jopt.problems.base import Equation
 from jopt.problems.programs import system as program_system
 from jopt.problems.programs.data import MEMORY_LIMIT, shape_of
@@ -142,6 +143,9 @@ def _solve(
 
         total, left = control.fori_loop(0, _SWEEPS, sweep, (jnp.zeros_like(rhs), rhs))
         solved = max_norm(weigh * left) <= small * max_norm(weigh * rhs)
-        return control.when_apart(~solved, least_norm, total)
+        return control.when(~solved, least_norm, total)
 
-    return lax.custom_linear_solve(product, rhs, solve, solve, symmetric=True)
+    def compiled(product: Callable[[Array], Array], rhs: Array) -> Array:
+        return kernel(lambda rhs: solve(product, rhs), name="KKT system")(rhs)
+
+    return lax.custom_linear_solve(product, rhs, compiled, compiled, symmetric=True)
