@@ -36,7 +36,8 @@ def inner_products(left: Array, right: Array) -> Array:
 def max_norm(vector: Array) -> Array:
     """The largest magnitude: 0 for an empty vector, infinite if any entry is NaN."""
     # XLA's vectorized maximum can drop a NaN, which would pass for a small residual.
-    return jnp.max(jnp.where(jnp.isnan(vector), jnp.inf, jnp.abs(vector)), initial=0)
+    sizes = jnp.abs(vector)
+    return jnp.max(jnp.where(sizes < jnp.inf, sizes, jnp.inf), initial=0)
 
 
 def norm(vector: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import contextlib
 import struct
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -58,6 +58,11 @@ def constant(number: float | np.generic, kind: str = "i64") -> Value:
 def ramp(width: int, step: int, kind: str = "i32") -> Value:
     """The vector of multiples of `step`, from zero."""
     return Value(f"<{', '.join(f'{kind} {k * step}' for k in range(width))}>", kind, width)
+
+
+def leading(count: int, width: int) -> Value:
+    """Flags for the first entries of a vector."""
+    return Value(f"<{', '.join(f'i1 {int(k < count)}' for k in range(width))}>", "i1", width)
 
 
 class Module:
@@ -163,7 +168,7 @@ class Function:
         """A pointer moved by a number of units."""
         if count == 0:
             return pointer
-        count = constant(count) if isinstance(count, int) else count
+        count = count if isinstance(count, Value) else constant(count)
         text = f"getelementptr {unit}, {pointer}, {count}"
         return self.pure(text, "ptr", max(pointer.width, count.width), pointer, count)
 
@@ -174,11 +179,11 @@ class Function:
             self.module.parts[name] = f"declare {result} @{name}({types})"
         return f"call {result} @{name}({', '.join(map(str, args))})"
 
-    def intrinsic(self, name: str, *args: Value) -> Value:
+    def intrinsic(self, name: str, *args: Value, flags: str = "") -> Value:
         """An intrinsic whose operands and result have one type."""
         first, *_ = alike = self.alike(*args)
         text = self.declare(f"llvm.{name}.{first.suffix}", first.type, *alike)
-        return self.pure(text, first.kind, first.width, *alike)
+        return self.pure(text.replace("call", f"call {flags}", 1), first.kind, first.width, *alike)
 
     def bits(self, mask: Value) -> Value:
         """A vector of flags as the low bits of an `i32`."""
@@ -201,6 +206,14 @@ class Function:
                 f"insertelement {result}, {x}, i32 {k}", x.kind, len(lanes), result, x
             )
         return result
+
+    def shuffle(self, a: Value, places: Iterable[int], b: Value | None = None) -> Value:
+        """The entries of one vector, or of two end to end, at the given places."""
+        places, other = list(places), b or a._replace(text="poison")
+        if len(places) == 1:
+            return self.lane(a, places[0])
+        mask = f"<{len(places)} x i32> <{', '.join(f'i32 {k}' for k in places)}>"
+        return self.pure(f"shufflevector {a}, {other}, {mask}", a.kind, len(places), a, other)
 
     def local(self, kind: str, width: int = 1) -> Value:
         """A pointer to a variable on the stack, which starts at zero."""

@@ -1,9 +1,11 @@
 """A kernel from a jaxpr, once for each program whatever the size of its batch."""
 
+import contextlib
+import gc
 import math
 import os
 import weakref
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -64,8 +66,9 @@ def build(batch: Batch, types: Sequence[Any]) -> Kernel:
     known, key = _built.setdefault(batch.loops, {}), (batch.levels, batch.wanted, target.host())
     if key not in known:
         try:
-            plan = analyse(batch, types)
-            module, scratch = instances.write(plan, target.host())
+            with _without_collection():
+                plan = analyse(batch, types)
+                module, scratch = instances.write(plan, target.host())
             name = linking.register(module, target.host())
             known[key] = Kernel(
                 name, plan.positions, plan.tables, plan.width, scratch, work(plan.own)
@@ -87,6 +90,18 @@ def _check_call(batch: Batch, types: Sequence[Any]) -> None:
     if not 0 < math.prod(batch.extents(types)) <= _LARGEST_BATCH:
         raise UnsupportedError("the batch is empty, or too large for a 32-bit count")
     linking.check_interface()
+
+
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """The graph's many small objects would make Python search its whole heap for cycles."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 def _cores() -> int:

@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 
 from jopt.native import operations
-from jopt.native.assembly import Function, Value, constant, kind_of, ramp
+from jopt.native.assembly import Function, Value, constant, kind_of, leading, ramp
+from jopt.native.facts import fast_math_flags
 from jopt.native.fusion import Fusion
 from jopt.native.graph import INDEX, Coordinate, Node, neutral
 from jopt.native.memory import Index, Memory, combine
@@ -15,19 +16,20 @@ class Entries:
     """Evaluates nodes inside a nest.
 
     Attributes:
-        registers: The scalars that have been computed.
         known: The entries that the current nest has evaluated.
         inline: Whether the current nest is worth a copy of each elementary function.
     """
 
     def __init__(self, f: Function, fusion: Fusion, memory: Memory) -> None:
         self._f, self._fusion, self._memory = f, fusion, memory
-        self.registers: dict[Node, Value] = {}
+        self._registers: dict[Node, Value] = {}
         self.known: dict[tuple[Node, Position], Value] = {}
         self.inline = False
 
     def read(self, node: Node, at: Position) -> Value:
-        value = self.registers.get(node) or self.known.get((node, at))
+        if (value := self._registers.get(node)) is not None:
+            return self._memory.flags(value) if node.dtype.kind == "b" else value
+        value = self.known.get((node, at))
         if value is None:
             stored = node in self._fusion.stored or node.op == "reshape"
             value = self._memory.load(node, at) if stored else self.compute(node, at)
@@ -42,10 +44,17 @@ class Entries:
         if node.op == "view":
             return self.read(node.args[0], self.locate(node, node.params, at))
         args = [self.read(arg, at) for arg in node.args]
-        return self.apply(node.op, args, node.args[-1], node)
+        return self.apply(node.op, args, node.args, node)
 
-    def apply(self, op: str, args: Sequence[Value], source: Node, result: Node) -> Value:
-        return operations.apply(self._f, op, args, source.dtype, result.dtype, self.inline)
+    def apply(self, op: str, args: Sequence[Value], sources: Sequence[Node], result: Node) -> Value:
+        """An elementwise operation on entries of the sources."""
+        if op in ("max", "min") and result.dtype.kind == "f":
+            return self._f.intrinsic(f"{op}imum", *args, flags=fast_math_flags(*sources))
+        return operations.apply(self._f, op, args, sources[-1].dtype, result.dtype, self.inline)
+
+    def keep(self, node: Node, value: Value) -> None:
+        """Hold a scalar in a register, for later nests."""
+        self._registers[node] = self._memory.hold(value)
 
     def locate(self, node: Node, index: Sequence[Coordinate], at: Position) -> Position:
         """The affine index of a view or an update, at a position."""
@@ -55,7 +64,7 @@ class Entries:
             if c.start is not None:
                 start = self.read(node.args[c.start], at)
                 start = self._f.cast("zext", start, "i64") if start.width == 1 else start
-                tail = next((part.tail for part in at if part.tail and start.width > 1), None)
+                tail = max(part.tail for part in at) if start.width > 1 and at else 0
                 parts.append((Index(0, ((start, 1),), 0, tail), 1))
             return combine(parts, c.offset)
 
@@ -66,36 +75,24 @@ class Entries:
         number = neutral(node.params, node.dtype)
         return self._f.widen(constant(number, kind_of(node.dtype)), width)  # type: ignore[arg-type]
 
-    def accumulate(self, node: Node, total: Value, at: Position, tail: Value | None) -> Value:
+    def accumulate(self, node: Node, total: Value, at: Position, tail: int) -> Value:
         """A reduction's total with one more entry."""
         f, terms = self._f, [self.read(arg, at) for arg in node.args]
         if len(terms) == 2 and node.dtype.kind == "f":
             result = f.intrinsic("fmuladd", *terms, total)
         else:
             result = self.merge(node, total, f.binary("mul", *terms) if terms[1:] else terms[0])
-        return result if tail is None else f.select(tail, result, total)
+        return f.select(leading(tail, total.width), result, total) if tail else result
 
     def merge(self, node: Node, total: Value, term: Value) -> Value:
         """A reduction's operation on two values."""
-        f = self._f
-        if node.params == "max" and node.args[0].op == "abs" and node.dtype.kind == "f":
-            # Magnitudes are ordered as their bits are, NaN included, and that is quicker.
-            bits = [f.cast("bitcast", x, f"i{8 * node.dtype.itemsize}") for x in (total, term)]
-            return f.cast("bitcast", f.intrinsic("smax", *bits), total.kind)
-        return self.apply(node.params, [total, term], node, node)
+        return self.apply(node.params, [total, term], node.args, node)
 
     def across(self, node: Node, total: Value) -> Value:
         """The reduction of the partial totals in a vector."""
-        f = self._f
-        while total.width > 1:
-            half, parts = total.width // 2, []
-            for first in (0, half):
-                places = ", ".join(f"i32 {first + k}" for k in range(half))
-                text = f"shufflevector {total}, {total.type} poison, <{half} x i32> <{places}>"
-                parts.append(
-                    f.pure(text, total.kind, half, total) if half > 1 else f.lane(total, first)
-                )
-            total = self.merge(node, *parts)
+        while (half := total.width // 2) > 0:
+            low, high = (self._f.shuffle(total, range(k, k + half)) for k in (0, half))
+            total = self.merge(node, low, high)
         return total
 
     def _number(self, index: Index) -> Value:

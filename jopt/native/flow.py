@@ -47,8 +47,10 @@ class Flow:
 
         def mask_for(node: Node) -> Value | None:
             slot = self._memory.slots[node]
-            return mask if slot.wide and (slot.first < span[0] or slot.last > span[1]) else None
+            outlives = slot.wide and (slot.first < span[0] or slot.last > span[1])
+            return self._memory.flags(held) if held and outlives else None
 
+        held = mask and self._memory.hold(mask)
         for step in steps:
             if isinstance(step, Nest) and step.kind == "call":
                 self._call(step, mask)
@@ -60,6 +62,7 @@ class Flow:
                 self._masked_branch(step, mask)
             else:
                 mask = self._masked_loop(step, mask, span)
+                held = self._memory.hold(mask)
         for step in steps:
             if isinstance(step, Control) and step.node in self._entered and mask is not None:
                 pointer = self._entered[step.node]
@@ -67,7 +70,7 @@ class Flow:
         return mask
 
     def _predicate(self, step: Control) -> Value:
-        return self._writer.entries.registers[step.predicate]
+        return self._writer.entries.read(step.predicate, ())
 
     def _branch(self, step: Control, mask: Value | None, span: Span) -> None:
         f = self._f

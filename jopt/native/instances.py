@@ -17,7 +17,7 @@ def write(plan: Plan, target: Target) -> tuple[Module, int]:
     module, job, scratch = Module(), Value("%job", "ptr"), Value("%scratch", "ptr")
     storage = Storage(plan.shared, plan.own, plan.outputs, plan.resumable, plan.width)
     with module.function("solve", "void", [job, scratch]) as f:
-        memory = Memory(f, storage, scratch, plan.width, plan.vector)
+        memory = Memory(f, storage, scratch, target, plan.width, plan.vector)
         _Worker(f, plan, memory, runtime.Job(f, job)).write(Nests(f, plan.fusion, memory, target))
     runtime.write_handler(module, len(plan.inputs) + 1, len(plan.outputs), memory.size)
     return module, memory.size

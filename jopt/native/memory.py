@@ -1,12 +1,13 @@
 """Loads and stores. A varying array holds one vector of lanes for each entry."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-from jopt.native.assembly import Function, Value, constant, kind_of, ramp, type_of
+from jopt.native.assembly import Function, Value, constant, kind_of, leading, ramp, type_of
 from jopt.native.graph import Node
 from jopt.native.schedule import variable
 from jopt.native.storage import ALIGNMENT, Slot, Storage
+from jopt.native.target import Target
 
 # A scalar that is live for more nests than this is kept in memory. Left to the register allocator
 # it would be spilled all the same, at a far greater cost in compile time.
@@ -17,19 +18,19 @@ class Index(NamedTuple):
     """A constant, plus multiples of registers, plus `ramp` times the place in a vector.
 
     Attributes:
-        tail: The places in the vector that are in range, if not all are.
+        tail: How many places of the vector are in range; 0 if all are.
     """
 
     constant: int = 0
     terms: tuple[tuple[Value, int], ...] = ()
     ramp: int = 0
-    tail: Value | None = None
+    tail: int = 0
 
 
 def combine(parts: Iterable[tuple[Index, int]], offset: int = 0) -> Index:
     """A sum of multiples of indices."""
     terms: dict[Value, int] = {}
-    step, tail = 0, None
+    step = tail = 0
     for index, factor in parts:
         offset, step = offset + factor * index.constant, step + factor * index.ramp
         tail = tail or index.tail
@@ -49,10 +50,10 @@ class Memory:
     """
 
     def __init__(
-        self, f: Function, storage: Storage, scratch: Value, width: int, vector: int
+        self, f: Function, storage: Storage, scratch: Value, target: Target, width: int, vector: int
     ) -> None:
         self._f, self._scratch, self.slots = f, scratch, storage.slots
-        self.width, self.vector = width, vector
+        self._target, self.width, self.vector = target, width, vector
         self.operands: dict[Node, Value] = {}
         self.size = self._packed = storage.size
         self._locals: dict[Slot, Value] = {}
@@ -82,18 +83,19 @@ class Memory:
         self.size = max(self.size, end)
         return pointers
 
-    def load(self, node: Node, index: Sequence[Index]) -> Value:
-        """An entry of an array that the current nest writes at no other index."""
-        f, kind = self._f, _stored_kind(node)
-        pointer, width, tail = self._address(node, index)
-        text, operands = self._read(pointer, kind, width, tail)
-        value = f.pure(text, kind, width, *operands)
-        return f.binary("icmp ne", value, 0) if node.dtype.kind == "b" else value
+    def hold(self, value: Value) -> Value:
+        """A value as it is best kept in a register: flags are as wide as the numbers they pick."""
+        if value.kind != "i1" or value.width == 1 or self._target.has_masks:
+            return value
+        return self._f.cast("sext", value, f"i{max(self._target.bits // self.vector, 32)}")
 
-    def reload(self, node: Node, index: Sequence[Index]) -> Value:
-        """An entry of an array that is being written."""
-        kind, (pointer, width, tail) = _stored_kind(node), self._address(node, index)
-        value = self._f.effect(self._read(pointer, kind, width, tail)[0], kind, width)
+    def flags(self, held: Value) -> Value:
+        """The flags that `hold` was given."""
+        return held if held.kind == "i1" else self._f.binary("icmp slt", held, 0)
+
+    def load(self, node: Node, index: Sequence[Index], changing: bool = False) -> Value:
+        """An entry. Unless it is `changing`, the nest writes the array at no other index."""
+        value = self._read(*self._address(node, index), _stored_kind(node), changing)
         return self._f.binary("icmp ne", value, 0) if node.dtype.kind == "b" else value
 
     def store(self, node: Node, index: Sequence[Index], value: Value, mask: Value | None) -> None:
@@ -101,31 +103,43 @@ class Memory:
         f, kind = self._f, _stored_kind(node)
         pointer, width, tail = self._address(node, index)
         value = f.widen(f.cast("zext", value, kind), width)
-        if pointer.width == 1 and tail is None:
-            if mask is not None:
-                value = f.select(mask, value, f.load(pointer, kind, width))
-            f.store(value, pointer)
-            return
-        if mask is not None and tail is not None:
-            mask = f.binary("and", mask, tail)
-        flags = f.widen(mask or tail or constant(1, "i1"), width)
-        name = f"llvm.masked.{'scatter' if pointer.width > 1 else 'store'}"
-        name += f".{value.suffix}.{pointer.suffix}"
-        f.emit(f.declare(name, "void", value, pointer, constant(1, "i32"), flags))
+        if pointer.width > 1:
+            flags = f.binary("and", leading(tail or width, width), mask or constant(1, "i1"))
+            name = f"llvm.masked.scatter.{value.suffix}.{pointer.suffix}"
+            return f.emit(f.declare(name, "void", value, pointer, constant(1, "i32"), flags))
+        if mask is not None:
+            value = f.select(mask, value, self._read(pointer, width, tail, kind, True))
+        for start, count in _pieces(tail or width):
+            piece = f.shuffle(value, range(start, start + count)) if tail else value
+            f.store(piece, f.offset(pointer, start, kind))
+        return None
 
-    def _read(
-        self, pointer: Value, kind: str, width: int, tail: Value | None
-    ) -> tuple[str, list[Value]]:
-        if pointer.width == 1 and tail is None:
-            return f"load {type_of(kind, width)}, {pointer}, align 1", [pointer]
-        zeros = Value("zeroinitializer", kind, width)
-        flags = self._f.widen(tail or constant(1, "i1"), width)
-        name = f"llvm.masked.{'gather' if pointer.width > 1 else 'load'}"
-        name += f".{zeros.suffix}.{pointer.suffix}"
-        text = self._f.declare(name, zeros.type, pointer, constant(1, "i32"), flags, zeros)
-        return text, [pointer, flags]
+    def _read(self, pointer: Value, width: int, tail: int, kind: str, changing: bool) -> Value:
+        f, zeros = self._f, Value("zeroinitializer", kind, width)
+        if pointer.width > 1:
+            name, flags = (
+                f"llvm.masked.gather.{zeros.suffix}.{pointer.suffix}",
+                leading(tail or width, width),
+            )
+            text = f.declare(name, zeros.type, pointer, constant(1, "i32"), flags, zeros)
+            return f.effect(text, kind, width) if changing else f.pure(text, kind, width, pointer)
+        # LLVM would turn a load, a blend and a store into AVX's masked store, which can take ten
+        # times as long. A volatile load stops that.
+        volatile = (
+            changing
+            and width > 1
+            and not self._target.has_masks
+            and pointer not in self._locals.values()
+        )
+        value = zeros
+        for start, count in _pieces(tail or width):
+            source = f.offset(pointer, start, kind)
+            text = f"load {'volatile ' * volatile}{type_of(kind, count)}, {source}, align 1"
+            piece = f.effect(text, kind, count) if changing else f.pure(text, kind, count, source)
+            value = _inserted(f, value, piece, start) if tail else piece
+        return value
 
-    def _address(self, node: Node, index: Sequence[Index]) -> tuple[Value, int, Value | None]:
+    def _address(self, node: Node, index: Sequence[Index]) -> tuple[Value, int, int]:
         """A pointer to consecutive values, or a vector of pointers; the width; and the tail."""
         f, strides = self._f, [1]
         for extent in node.shape[:0:-1]:
@@ -140,7 +154,7 @@ class Memory:
                 spread.append(f.binary("mul", value, multiple * lanes))
         pointer = f.offset(pointer, offset + flat.constant * size)
         if not spread and flat.ramp in (0, 1):
-            return (pointer, self.vector, flat.tail) if flat.ramp else (pointer, lanes, None)
+            return (pointer, self.vector, flat.tail) if flat.ramp else (pointer, lanes, 0)
         total = ramp(max(self.width, self.vector), 1 if lanes > 1 else flat.ramp)
         for part in spread:
             total = f.binary("add", part, total)
@@ -191,6 +205,23 @@ def interleave(f: Function, node: Node, target: Value, source: Value, rows: Valu
             g.loop(count, 1, move)
             g.emit("ret void")
     f.emit(f.declare(name, "void", target, source, rows, constant(node.size)))
+
+
+def _pieces(count: int) -> Iterator[tuple[int, int]]:
+    """The start and length of each power of two that a count is made of."""
+    for bit in reversed(range(count.bit_length())):
+        if count >> bit & 1:
+            yield count >> bit + 1 << bit + 1, 1 << bit
+
+
+def _inserted(f: Function, vector: Value, piece: Value, start: int) -> Value:
+    width, count = vector.width, piece.width
+    piece = (
+        f.widen(piece, width) if count == 1 else f.shuffle(piece, [k % count for k in range(width)])
+    )
+    return f.shuffle(
+        vector, [k + width * (start <= k < start + count) for k in range(width)], piece
+    )
 
 
 def _stored_kind(node: Node) -> str:

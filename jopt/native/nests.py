@@ -8,7 +8,7 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 
-from jopt.native.assembly import Function, Value, constant, ramp
+from jopt.native.assembly import Function, Value, constant
 from jopt.native.entries import Entries, Position
 from jopt.native.fusion import Fusion, is_contiguous
 from jopt.native.graph import Node, Shape
@@ -35,19 +35,21 @@ class Nests:
     def __init__(self, f: Function, fusion: Fusion, memory: Memory, target: Target) -> None:
         self._f, self._memory, self._target = f, memory, target
         self.entries = Entries(f, fusion, memory)
+        self._hot = False
 
     def write(self, nest: Nest, mask_for: MaskFor) -> None:
         """`mask_for` gives the lanes in which a variable may be changed, if not all."""
         self._f.forget()
         self.entries.known = {}
         in_loop = nest.assignments[0].target.region.loops > 0
-        self.entries.inline = in_loop and math.prod(nest.shape) >= _HOT
+        self._hot = math.prod(nest.shape) >= (_HOT if in_loop else _LARGE)
+        self.entries.inline = self._hot
         if nest.kind == "map":
             self._map(nest, mask_for)
         elif nest.kind == "update":
             self._update(nest, mask_for)
         else:
-            self._reduce(nest, mask_for, math.prod(nest.shape) >= (_HOT if in_loop else _LARGE))
+            self._reduce(nest, mask_for)
 
     def _map(self, nest: Nest, mask_for: MaskFor) -> None:
         entries, memory, slots = self.entries, self._memory, self._memory.slots
@@ -69,20 +71,20 @@ class Nests:
                 )
                 entries.known[target, at] = value
                 values.append((target, value))
-            tail = at[-1].tail if at else None
+            tail = at[-1].tail if at else 0
             totals = [entries.accumulate(n, t, at, tail) for n, t in zip(sums, totals, strict=True)]
             # Stores come after all loads, because an array may replace one that is read here.
             for target, value in values:
                 if target in slots:
                     memory.store(target, at, value, mask_for(target))
                 elif not nest.shape:
-                    entries.registers[target] = value
+                    entries.keep(target, value)
             return totals
 
         first = [entries.start_total(node, self._width(nest, axis)) for node in sums]
         totals = self._loops(nest.shape, axis, nest.cost, body, first)
         for node, total in zip(sums, totals, strict=True):
-            entries.registers[node] = total if axis is None else entries.across(node, total)
+            entries.keep(node, total if axis is None else entries.across(node, total))
 
     def _in_place(self, target: Node, source: Node) -> bool:
         slots = self._memory.slots
@@ -101,7 +103,9 @@ class Nests:
                 allowed = entries.read(guard, at)
                 mask = allowed if mask is None else self._f.binary("and", mask, allowed)
             if combine:
-                value = entries.apply(combine, [memory.reload(node, place), value], node, node)
+                value = entries.apply(
+                    combine, [memory.load(node, place, changing=True), value], [node], node
+                )
             memory.store(node, place, value, mask)
             return []
 
@@ -109,7 +113,7 @@ class Nests:
             nest.shape, self._vector_axis(nest, last) if moves else None, nest.cost, body, []
         )
 
-    def _reduce(self, nest: Nest, mask_for: MaskFor, tiled: bool) -> None:
+    def _reduce(self, nest: Nest, mask_for: MaskFor) -> None:
         """Several entries of the result at once share loads, and keep the adders busy."""
         entries, node = self.entries, nest.assignments[0].target
         rank, inner = len(node.shape), nest.shape[len(node.shape) :]
@@ -117,7 +121,7 @@ class Nests:
         if axis is None:
             axis = self._vector_axis(nest, len(nest.shape) - 1)
         inner_axis = axis - rank if axis is not None and axis >= rank else None
-        room = min(self._target.registers // 2, _TILE_CODE // max(nest.cost, 1)) if tiled else 1
+        room = min(self._target.registers // 2, _TILE_CODE // max(nest.cost, 1)) if self._hot else 1
         limits = [1] * rank
         if rank > 1 and len(node.args) == 2:
             limits[-1] = min(room, 4)
@@ -176,33 +180,35 @@ class Nests:
             if (k := len(at)) == len(shape):
                 return body(at, totals)
             extent, step = shape[k], vector if k == axis else 1
-            if trips[k] == 1 or math.prod(trips[k:]) * max(cost, 1) <= _UNROLLED:
+            if extent < 2 * step or math.prod(trips[k:]) * max(cost, 1) <= _UNROLLED:
                 for start in range(0, extent, step):
                     totals = over((*at, self._fixed(start, extent, k == axis)), totals)
                 return totals
 
             def one(start: Value, totals: list[Value]) -> list[Value]:
-                tail = None
-                if extent % step:
-                    left = f.cast("trunc", f.binary("sub", constant(extent), start), "i32")
-                    tail = f.binary("icmp slt", ramp(step, 1), left)
-                return over((*at, Index(0, ((start, 1),), int(k == axis), tail)), totals)
+                return over((*at, Index(0, ((start, 1),), int(k == axis))), totals)
 
-            return f.loop(extent, step, one, totals)
+            whole = extent - extent % step
+            totals = f.loop(whole, step, one, totals)
+            return (
+                over((*at, self._fixed(whole, extent, True)), totals) if whole < extent else totals
+            )
 
         return over((), list(carried))
 
     def _fixed(self, start: int, extent: int, vectorized: bool) -> Index:
-        vector = self._memory.vector
-        if not vectorized or start + vector <= extent:
-            return Index(start, (), int(vectorized))
-        flags = ", ".join(f"i1 {int(start + k < extent)}" for k in range(vector))
-        return Index(start, (), 1, Value(f"<{flags}>", "i1", vector))
+        partial = vectorized and extent - start < self._memory.vector
+        return Index(start, (), int(vectorized), extent - start if partial else 0)
 
     def _vector_axis(self, nest: Nest, axis: int) -> int | None:
         if axis < 0 or nest.shape[axis] < _SHORT_AXIS or self._width(nest, None) > 1:
             return None
-        fits = self._target.masks or nest.shape[axis] % self._memory.vector == 0
+        # What is left of an axis needs code of its own.
+        fits = (
+            self._hot
+            or nest.shape[axis] % self._memory.vector == 0
+            or nest.shape[axis] < self._memory.vector
+        )
         return axis if fits and is_contiguous(nest.reads, axis) else None
 
     def _width(self, nest: Nest, axis: int | None) -> int:

@@ -9,8 +9,7 @@ from jopt.native.assembly import Function, Value, constant, kind_of
 
 _FLOAT_BINARY = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
 _FLOAT_BINARY |= {"eq": "fcmp oeq", "ne": "fcmp une", "lt": "fcmp olt", "le": "fcmp ole"}
-_FLOAT_INTRINSICS = {"abs": "fabs", "max": "maximum", "min": "minimum"}
-_FLOAT_INTRINSICS |= {name: name for name in ("sqrt", "floor", "ceil", "round", "roundeven")}
+_FLOAT_INTRINSICS = {name: name for name in ("sqrt", "floor", "ceil", "round", "roundeven")}
 _SHIFTS = {"shift_left": "shl", "shift_right_logical": "lshr", "shift_right_arithmetic": "ashr"}
 
 
@@ -53,6 +52,8 @@ def _on_floats(f: Function, op: str, args: Sequence[Value], inline: bool) -> Val
         return f.binary(_FLOAT_BINARY[op], *args)
     if op in _FLOAT_INTRINSICS:
         return f.intrinsic(_FLOAT_INTRINSICS[op], *args)
+    if op == "abs":
+        return f.intrinsic("fabs", x)
     if op == "neg":
         return f.pure(f"fneg {x}", x.kind, x.width, x)
     if op == "sign":

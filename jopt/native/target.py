@@ -27,9 +27,9 @@ class Target(NamedTuple):
         return 16 if self.triple.startswith("x86") and self.bits < 512 else 32
 
     @property
-    def masks(self) -> bool:
-        """Whether part of a vector can be loaded or stored in one instruction."""
-        return self.has("avx2")
+    def has_masks(self) -> bool:
+        """Whether flags have registers of their own."""
+        return self.has("avx512vl")
 
 
 @functools.cache

@@ -98,12 +98,27 @@ def _traced(rule: Callable[..., Any], types: tuple[Any, ...], params: tuple[Any,
 
 def _while(graph: Graph, args: list[Node], params: Params) -> list[Node]:
     first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
-    return control.loop(
-        graph,
-        lambda carries: translate(graph, params["cond_jaxpr"], args[:first] + carries)[0],
-        lambda carries: translate(graph, params["body_jaxpr"], args[first:second] + carries),
-        args[second:],
-    )
+
+    def going(carries: list[Node]) -> Node:
+        return translate(graph, params["cond_jaxpr"], args[:first] + carries)[0]
+
+    def test(carries: list[Node]) -> Node:
+        flags = going(carries)
+        return graph.reduce("or", range(len(flags.shape)), flags) if flags.shape else flags
+
+    def body(carries: list[Node]) -> list[Node]:
+        results = translate(graph, params["body_jaxpr"], args[first:second] + carries)
+        if not params["cond_jaxpr"].out_avals[0].shape:
+            return results
+        flags = going(carries)  # `vmap` has given the test some leading axes of the carries.
+        return [
+            graph.apply(
+                "select", graph.broadcast(flags, old.shape, range(len(flags.shape))), new, old
+            )
+            for new, old in zip(results, carries, strict=True)
+        ]
+
+    return control.loop(graph, test, body, args[second:])
 
 
 def _scan(graph: Graph, args: list[Node], params: Params) -> list[Node]:

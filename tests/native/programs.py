@@ -67,7 +67,7 @@ class Writer:
     def grow(self, steps):
         simple = [getattr(self, name) for name in dir(self) if name.startswith("op_")]
         simple += [self.op_binary] * 3
-        nested = [self.loop, self.loop, self.branch, self.scan, self.inner_kernel]
+        nested = [self.loop, self.loop, self.branch, self.scan, self.mapped]
         for _ in range(steps):
             is_nested = self.depth < 3 and self.rng.random() < 0.18
             results = pick(self.rng, nested if is_nested else simple)()
@@ -234,9 +234,9 @@ class Writer:
         step = lambda c, row: tuple(function(c) if row is None else function(c, row))  # noqa: E731
         return lax.scan(step, state, rows, 3 if rows is None else None, self.pick(True, False))
 
-    def inner_kernel(self):
+    def mapped(self):
         rows = self.filled()
-        return jax.vmap(kernel(self.body([self.any()])))(rows)
+        return jax.vmap(self.pick(kernel, lambda f: f)(self.body([self.any()])))(rows)
 
 
 def case(seed, size=37):
