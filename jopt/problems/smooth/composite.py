@@ -101,7 +101,7 @@ def gradient_mapping(
     if problem.penalty is not None and problem.penalty._separable:
         # Each entry has its own, so that a large one does not hide the others.
         return _mapping(problem, x, gradient, units * jnp.maximum(units, jnp.abs(x)) / size, None)
-    largest = jnp.max(units)
+    largest = jnp.max(units).astype(x.dtype)
     step = largest**2 * stationarity.magnitude(x / units) / size
     if problem.term._convex or problem._step_size is None:
         return _mapping(problem, x, gradient, step, (units / largest) ** 2)
