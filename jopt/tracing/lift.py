@@ -5,6 +5,7 @@ reads. What is reused is the compilation.
 """
 
 import contextvars
+from collections.abc import Callable, Iterator
 
 import jax
 import numpy as np
@@ -18,6 +19,12 @@ from jopt.tracing.program import Program, program_of
 # Whether a function is being traced whose numbers become inputs. A solve inside it follows suit.
 _lifting_numbers = contextvars.ContextVar("lifting_numbers", default=False)
 _WRITES = ("WriteEffect", "AccumEffect", "InternalMutableArrayEffect")
+_NEEDS_VALUES = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.NonConcreteBooleanIndexError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
 
 
 class Lifted(Record):
@@ -46,11 +53,17 @@ def lift(fun: UserFunction, arguments: tuple[PyTree, ...], args: UserInput, name
     """
     if not callable(fun):
         raise TypeError(f"{name} must be a function, but is a {type(fun).__name__}.")
-    leaves, structure = jax.tree.flatten(args if isinstance(args, tuple) else (args,))
+    leaves, unflatten = _flatten(args if isinstance(args, tuple) else (args,))
     arrays, rejoin = split(leaves, map(is_array, leaves))
 
-    def call(arrays: list[Array], arguments: tuple[PyTree, ...]) -> PyTree:
-        return fun(*arguments, *structure.unflatten(rejoin(arrays)))
+    def call(tracers: list[Array], arguments: tuple[PyTree, ...]) -> PyTree:
+        try:
+            return fun(*arguments, *unflatten(iter(rejoin(tracers))))
+        except _NEEDS_VALUES:
+            if all(isinstance(array, jax.core.Tracer) for array in arrays):
+                raise
+        # The function may want the values of its data, for a mask or for NumPy.
+        return fun(*arguments, *unflatten(iter(leaves)))
 
     # Under a user's `jit` the numbers cannot change, and the compiler does better for knowing them.
     numbers = _lifting_numbers.get() or not _under_jit()
@@ -73,6 +86,17 @@ def is_array(leaf: UserInput) -> bool:
     if isinstance(leaf, np.ndarray):
         return leaf.dtype.kind not in "OSUMm"
     return isinstance(leaf, jax.Array) and not isinstance(leaf, jax.Ref)
+
+
+def _flatten(tree: PyTree) -> tuple[list[UserInput], Callable[[Iterator[UserInput]], PyTree]]:
+    """The leaves, and the way back. Unlike `jax.tree.flatten`, it keeps a dictionary's order."""
+    if type(tree) is dict:
+        leaves, values = _flatten(list(tree.values()))
+        return leaves, lambda rest: dict(zip(tree, values(rest), strict=True))
+    nodes, structure = jax.tree.flatten(tree, is_leaf=lambda node: type(node) is dict)
+    parts = [_flatten(node) if type(node) is dict else ([node], next) for node in nodes]
+    leaves = [leaf for part, _ in parts for leaf in part]
+    return leaves, lambda rest: structure.unflatten([build(rest) for _, build in parts])
 
 
 def _under_jit() -> bool:

@@ -205,6 +205,25 @@ def test_python_values_in_args_have_python_s_arithmetic():
         assert argmin(lambda d: 3.0 * (d == {"a": None, "b": True}), {"a": None, "b": True}) == 3
 
 
+def test_dictionaries_in_args_keep_their_order_and_any_keys():
+    def polynomial(x, terms):
+        return sum(c * x**k for k, c in enumerate(terms["inner"].values()))
+
+    terms = {"inner": {"z": jnp.array(1.0), "a": 2.0, 3: np.array(4.0)}, None: ()}
+    assert lift(polynomial, (jax.ShapeDtypeStruct((), float),), terms, "fun")(10.0) == 421
+
+
+def test_a_function_may_need_the_values_of_the_arrays_in_args():
+    def misfit(x, data, keep):
+        return jnp.sum((x - np.log2(data)[keep]) ** 2)
+
+    for data, mean in [([2.0, 4, 16], 3), ([2.0, 8, 32], 4)]:
+        args = np.array(data), np.array([False, True, True])
+        assert jopt.minimize(misfit, 0.0, args).x == pytest.approx(mean)
+    with pytest.raises(TypeError, match="passes a traced value to NumPy"):
+        jopt.minimize(lambda x, data: np.sum(np.log(x * data)), 0.0, np.ones(2))
+
+
 def through_scan(x, w):
     def step(carry, row):
         return carry * w + row, jnp.sin(carry + w)
