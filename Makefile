@@ -15,7 +15,8 @@ test-slow: $(VENV)/.dev
 
 contract: $(VENV)/.core
 	$(BIN)/python -m pip install -q --upgrade jax jaxlib pytest pytest-xdist
-	$(BIN)/python -m pytest -q -n 2 --dist loadgroup -m 'not slow' tests/contract
+	$(BIN)/python -m pytest -q -n 2 --dist loadgroup tests/contract \
+		-k 'not (same_dtype or without_jit or export or mesh)'
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

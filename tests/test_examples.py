@@ -40,6 +40,7 @@ def test_the_demo_is_the_readme_example_and_it_trains(capsys):
     assert all("512 of 512 solved" in line for line in lines)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [p for p in sorted((ROOT / "docs").glob("*.md")) if blocks(p)], ids=lambda p: p.stem
 )
@@ -50,6 +51,7 @@ def test_manual(page, tmp_path, monkeypatch):
     exec(compile("\n".join(blocks(page)), page.name, "exec"), {"__name__": "example"})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in MODULES if doctests(name)])
 def test_docstrings(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

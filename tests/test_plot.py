@@ -8,6 +8,8 @@ import pytest
 
 import jopt
 
+pytestmark = pytest.mark.slow
+
 Figure = pytest.importorskip("matplotlib.figure").Figure
 PROBLEM = jopt.Minimization(
     lambda x: (x["a"] - 2) ** 2 + 5 * (x["b"] - 1) ** 2, within=jopt.sets.Ball(1.0)
@@ -49,7 +51,6 @@ def test_iterates_draws_an_equation_as_a_curve(solution, ax):
     np.testing.assert_allclose(b, a**2, atol=1e-3)
 
 
-@pytest.mark.slow
 def test_polygon_has_the_vertices_and_a_path_from_the_centre_to_the_answer(ax):
     lp = jopt.QuadraticProgram(None, [-1.0, -2.0], [[1.0, 1.0]], [3.0], bounds=(0, None))
     jopt.plot.polygon(lp, ax=ax)

@@ -17,13 +17,16 @@ import jopt
 
 FAMILIES = sorted(path.stem for path in (Path(__file__).parent / "cases").glob("*.py"))
 CASES = [c for f in FAMILIES for c in importlib.import_module(f"tests.contract.cases.{f}").CASES]
+# One solver for each of the main kinds of problem. The other rows are slow.
+QUICK = {"BFGS", "ProximalGradient", "LevenbergMarquardt", "NewtonRoot", "Brent", "InteriorPoint"}
+ROWS = [pytest.param(c, marks=() if c.name in QUICK else pytest.mark.slow) for c in CASES]
 POINTS = np.array([1.1, 1.5, 1.9])
 STEP = 1e-3
 BATCH = np.concatenate([POINTS, POINTS + STEP, POINTS - STEP, [np.nan]])
 AT, AHEAD, BEHIND = np.arange(9).reshape(3, 3)
 
 
-@pytest.fixture(scope="module", params=CASES, ids=lambda case: case.name)
+@pytest.fixture(scope="module", params=ROWS, ids=lambda case: case.name)
 def case(request):
     return request.param
 

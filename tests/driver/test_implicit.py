@@ -18,6 +18,7 @@ def test_captured_parameter_without_jit():
     assert jax.value_and_grad(argmin)(3.0) == pytest.approx((4.5, 3.0))
 
 
+@pytest.mark.slow
 def test_every_order_and_mode():
     def outputs(p):
         solution = jopt.minimize(lambda x: (x - 4) ** 2 / 2 + p * x**2 / 2, 0.0)
@@ -64,6 +65,7 @@ def test_the_value_needs_no_linear_solve():
     assert "potrf" not in gradient_of("value")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [2, 300], ids=["dense", "matrix-free"])
 def test_a_flat_direction_gives_the_least_norm_derivative(n):
     def argmin(p):
@@ -87,6 +89,7 @@ def test_a_large_derivative_forms_no_matrix():
     np.testing.assert_allclose(compiled(np.ones(n)), 1 / weights, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_failed_instance_stays_out_of_shared_derivatives():
     def loss(shared):
         def solve(d):
@@ -120,6 +123,7 @@ def test_an_unfinished_solve_has_the_derivative_at_its_last_point():
     assert slope == pytest.approx(np.exp(-solution.x))
 
 
+@pytest.mark.slow
 def test_a_solve_inside_an_objective():
     def inner(p):
         return jopt.minimize(lambda x: jnp.exp(x) - p * x, 0.0, tol=1e-12).x
@@ -127,6 +131,7 @@ def test_a_solve_inside_an_objective():
     assert jopt.minimize(lambda p: (inner(p) - 1) ** 2, 2.0).x == pytest.approx(np.e)
 
 
+@pytest.mark.slow
 def test_logistic_regression_over_256_weights_matches_scikit_learn():
     features, labels = load_breast_cancer(return_X_y=True)
     features = (features - features.mean(0)) / features.std(0)

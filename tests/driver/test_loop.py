@@ -22,6 +22,7 @@ def solve(a=1.1, **options):
     return jopt.minimize(rosenbrock, START, a, **options)
 
 
+@pytest.mark.slow
 def test_tol_and_max_steps_decide_the_status():
     loose, tight, short = solve(tol=1e-2), solve(tol=1e-9), solve(max_steps=3)
     assert loose.success and tight.success and loose.steps < tight.steps
@@ -36,6 +37,7 @@ def test_a_tol_below_the_dtype_is_named():
     assert "below what float32 can resolve" in solution.message
 
 
+@pytest.mark.slow
 def test_history_holds_each_accepted_step():
     solution = solve(history="iterates", max_steps=100)
     record, count = solution.history, int(solution.steps) + 1
@@ -47,6 +49,7 @@ def test_history_holds_each_accepted_step():
     assert record.optimality[count - 1] == solution.optimality
 
 
+@pytest.mark.slow
 def test_solutions_pass_through_scan_and_a_failure_does_not_spoil_the_next():
     def step(previous, a):
         solution = solve(a, warm_start=previous)
@@ -108,6 +111,7 @@ def test_stepping_by_hand_with_args_that_change():
     assert state.x["a"] == pytest.approx(-3)
 
 
+@pytest.mark.slow
 def test_throw_raises_eagerly_and_under_transformations():
     assert solve(throw=True).success
     with pytest.raises(jopt.SolveError, match="MAX_STEPS after 3 steps"):
@@ -138,6 +142,7 @@ def test_progress_sums_up_a_batch_with_and_without_tqdm(capfd, monkeypatch):
     assert "step 0, value" in capfd.readouterr().err
 
 
+@pytest.mark.slow
 def test_defaults_with_64_bit_mode_off():
     script = """
 import jax, numpy as np, pytest

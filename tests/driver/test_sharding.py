@@ -15,6 +15,8 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jopt
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[2]
 COLLECTIVE = r"all-reduce|all-gather|all-to-all|collective-permute"
 SPLIT = PartitionSpec("devices")
@@ -78,7 +80,6 @@ def test_a_constant_start_inside_shard_map_solves_each_device_s_own_problem():
     np.testing.assert_allclose(jax.jit(run)(data), [np.log(data), 1 / data], atol=1e-7)
 
 
-@pytest.mark.slow
 def test_a_program_with_some_constant_data_inside_shard_map():
     def first_entry(b):
         return jopt.quadprog(np.eye(2), np.zeros(2), A_eq=[[1.0, 1.0]], b_eq=b).x[0]
@@ -119,7 +120,6 @@ def test_vmap_over_an_explicitly_sharded_batch():
     np.testing.assert_allclose(found, np.log(data), atol=1e-7)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("door", ["quadprog", "least_squares"])
 def test_inner_loops_take_an_explicitly_sharded_batch(door):
     def clipped(c):
@@ -134,7 +134,6 @@ def test_inner_loops_take_an_explicitly_sharded_batch(door):
     np.testing.assert_allclose(found, [data.clip(max=2.5), data < 2.5], atol=1e-7)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("mesh_is_set", [True, False])
 def test_any_function_takes_an_explicitly_sharded_batch(mesh_is_set):
     same = jax.custom_vjp(lambda x: x)
@@ -155,7 +154,6 @@ def test_any_function_takes_an_explicitly_sharded_batch(mesh_is_set):
     np.testing.assert_allclose(found, [np.log(data / (1 - data)), 1 / data / (1 - data)], atol=1e-6)
 
 
-@pytest.mark.slow
 def test_a_function_may_name_an_explicit_axis():
     def residual(x, b):
         return jnp.broadcast_to(x, b.shape, out_sharding=SPLIT) - b
@@ -166,7 +164,6 @@ def test_a_function_may_name_an_explicit_axis():
     np.testing.assert_allclose([mean, *np.asarray(slopes)], [1.5, 0.25, 0.25, 0.25, 0.25])
 
 
-@pytest.mark.slow
 def test_two_processes_on_loopback():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -7,6 +7,8 @@ import pytest
 
 import jopt
 
+pytestmark = pytest.mark.slow
+
 UNROLLED = jopt.Unrolled()
 
 

@@ -40,6 +40,7 @@ def compilations(caplog):
         yield count
 
 
+@pytest.mark.slow
 def test_new_args_reuse_one_compilation(compilations):
     traces = []
 
@@ -52,6 +53,7 @@ def test_new_args_reuse_one_compilation(compilations):
     assert (len(traces), compilations()) == (200, 1)
 
 
+@pytest.mark.slow
 def test_fresh_closures_share_a_compilation_and_release_their_arrays(compilations):
     references = []
     for i in range(30):
@@ -351,6 +353,7 @@ def test_own_terms_optimizers_and_manual_steps_see_changed_state(monkeypatch, ca
     assert "XLA compilation" not in caplog.text
 
 
+@pytest.mark.slow
 def test_a_function_may_read_a_reference_but_not_write_to_it():
     centre = jax.new_ref(jnp.array([1.0, 2.0]))
 

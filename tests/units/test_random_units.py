@@ -8,7 +8,8 @@ from tests.units import trial
 DRAWS = 50
 
 
-@pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("case", trial.all_cases(), ids=lambda case: case.name)
 def test_random_units(case, dtype):
     p, units = trial.draw(case, dtype, DRAWS, seed=0)

@@ -11,6 +11,8 @@ from jax.sharding import PartitionSpec
 import jopt
 from jopt import penalties, sets
 
+pytestmark = pytest.mark.slow
+
 RNG = np.random.default_rng(0)
 ROWS = RNG.normal(size=(8, 4))
 

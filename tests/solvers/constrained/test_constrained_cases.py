@@ -112,6 +112,7 @@ def hs71_jacobian(p):
     return jax.jacrev(outputs, has_aux=True)(p)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1e-8, 1.0, 1e8])
 def test_envelope_theorem_and_finite_differences(scale):
     p = np.array([40, -25, 1, scale])
@@ -146,6 +147,7 @@ def test_entropy_with_a_redundant_constraint_to_second_order():
         np.testing.assert_allclose(found, [[3 / 4, 3 / 16], [3 / 16, -3 / 32]], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_large_problem_is_solved_and_differentiated_without_a_matrix():
     """Each of many points is projected on a disc, which is too large for SQP."""
     targets = np.random.default_rng(0).normal(size=(1000, 2))

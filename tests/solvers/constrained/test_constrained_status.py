@@ -13,6 +13,8 @@ import jopt
 from jopt import Status
 from tests.choice import choice
 
+pytestmark = pytest.mark.slow
+
 INF = np.inf
 SOLVERS = {
     "SQP": jopt.SQP(),
@@ -141,8 +143,8 @@ HOPELESS = {
     ),
 }
 # Each solver and dtype is one long compilation, so the quick tests leave two of them out.
-EVERY = ["SQP", pytest.param("SQP-bfgs", marks=pytest.mark.slow), "AugmentedLagrangian"]
-MAIN = ["SQP", pytest.param("AugmentedLagrangian", marks=pytest.mark.slow)]
+EVERY = ["SQP", "SQP-bfgs", "AugmentedLagrangian"]
+MAIN = ["SQP", "AugmentedLagrangian"]
 ORIGIN = Plane(lambda x, y: x**2 + y**2, (0, 0), None, eq=lambda x, y: [x * y - 1])
 PLANES = {**SOLVABLE, **HOPELESS, "flat start": ORIGIN}
 

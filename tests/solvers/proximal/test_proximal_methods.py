@@ -24,6 +24,7 @@ def reference(alpha, ratio=1.0, **options):
     return model.fit(FEATURES, TARGETS).coef_
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alpha", [3, 1, 0.1, 0.01, 0.001])
 @pytest.mark.parametrize("ratio", [1.0, 0.9, 0.5])
 def test_lasso_and_elastic_net_match_scikit_learn(alpha, ratio):
@@ -80,6 +81,7 @@ def chain_answer():
             return np.pad(x, (0, SIZE - count))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "bound"),
     [
@@ -122,6 +124,7 @@ def deviations(x):
     return 1 + jnp.sum(jnp.abs(DESIGN @ (x - PLANTED)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "sizes"),
     [
@@ -156,6 +159,7 @@ def test_polyak_steps_reach_a_sharp_minimum_and_a_wrong_value_is_no_success():
     assert not solve(0.5).success
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(10))
 @pytest.mark.parametrize("lipschitz", [None, 1.5])
 def test_hard_thresholding_recovers_a_planted_vector(seed, lipschitz):
@@ -174,6 +178,7 @@ def test_hard_thresholding_recovers_a_planted_vector(seed, lipschitz):
     np.testing.assert_array_equal(solution.x != 0, planted != 0)
 
 
+@pytest.mark.slow
 def test_hard_thresholding_ends_at_an_l_stationary_point():
     solution = jopt.minimize(squared_error, np.zeros(10), within=sets.Sparse(4))
     x = np.asarray(solution.x)

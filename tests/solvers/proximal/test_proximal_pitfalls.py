@@ -12,6 +12,8 @@ import jopt
 from jopt import Status
 from tests.choice import choice
 
+pytestmark = pytest.mark.slow
+
 
 @jax.custom_jvp
 def misled(x):

@@ -82,6 +82,7 @@ ANSWERS = [
 ]
 
 
+@pytest.mark.slow
 @each("Newton", "Broyden", "Krylov")
 @pytest.mark.parametrize(("name", "x0", "answer"), ANSWERS, ids=[row[0] for row in ANSWERS])
 def test_hard_roots_at_any_scale(solver, name, x0, answer):
@@ -104,6 +105,7 @@ def test_a_singular_jacobian_is_survived(solver):
     check(solution.replace(x=abs(solution.x)), [2, 1])
 
 
+@pytest.mark.slow
 @each(*SOLVERS)
 def test_every_solver_takes_a_monotone_root_of_either_sign(solver):
     for scale in (1e-8, 1, -1, 1e8):
@@ -124,6 +126,7 @@ def test_what_has_no_root_never_succeeds(solver, name, x0):
         assert not solution.success, (scale, solution)
 
 
+@pytest.mark.slow
 @each("Anderson", "iteration")
 def test_fixed_points(solver):
     check(solve(solver, "cosine", [0, 0]), [0.7390851332] * 2)

@@ -65,6 +65,7 @@ def check(solution, answer, error):
     assert abs(solution.x - answer) <= error, solution
 
 
+@pytest.mark.slow
 @finders
 @dtypes
 def test_roots_at_any_scale(solver, dtype, error):
@@ -106,6 +107,7 @@ def test_nan_is_reported(solver):
         assert root(solver, name, bracket).status == Status.NONFINITE
 
 
+@pytest.mark.slow
 def test_step_counts():
     for width, tol in [(1, 1e-8), (100, 1e-4), (7, 1e-12)]:
         steps = root("Bisection", "cubic", (2, 2 + width), tol=tol).steps
@@ -115,6 +117,7 @@ def test_step_counts():
     assert minimum("Brent", "raised", (0, 5)).steps <= 14
 
 
+@pytest.mark.slow
 @minimizers
 @dtypes
 def test_minima_at_any_scale_and_height(solver, dtype, error):
@@ -177,6 +180,7 @@ def test_a_traced_bracket_with_jit_inside_or_outside():
         np.testing.assert_allclose(both(9.0), [3, 1 / 6])
 
 
+@pytest.mark.slow
 def test_derivatives_of_a_minimum_inside_and_at_an_end():
     def argmin(p):
         solution = jopt.minimize_scalar(lambda x: (x - 4) ** 2 / 2 + p[0] * x**2 / 2, (0, p[1]))

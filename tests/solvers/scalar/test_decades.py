@@ -11,6 +11,8 @@ import jopt
 from jopt import Status
 from tests.choice import choice
 
+pytestmark = pytest.mark.slow
+
 FUNCTIONS = {
     "line": lambda x: x - 1,
     "square": lambda x: x**2 - 1,
@@ -164,11 +166,11 @@ def test_rounding_near_zero_is_not_taken_for_a_jump_or_a_minimum():
     [
         (jopt.root_scalar, "Brent", lambda x: jnp.exp(x) - 2, np.log(2)),
         (jopt.minimize_scalar, "Brent", lambda x: jnp.cosh(x - 2), 2),
-        pytest.param(jopt.root_scalar, "Bisection", jnp.sinh, 0, marks=pytest.mark.slow),
-        pytest.param(jopt.minimize_scalar, "Golden", jnp.cosh, 0, marks=pytest.mark.slow),
+        (jopt.root_scalar, "Bisection", jnp.sinh, 0),
+        (jopt.minimize_scalar, "Golden", jnp.cosh, 0),
     ],
 )
-@pytest.mark.parametrize("eager", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("eager", [False, True])
 def test_no_nan_is_made_even_where_the_function_overflows(door, solver, fun, answer, eager):
     with jax.debug_nans(True), jax.disable_jit(eager):
         check(door(fun, (-1.0, 5000.0), solver=SOLVERS[solver]), answer, 1e-8)

@@ -50,6 +50,7 @@ def solve(memory, function, x0, lower, upper, scale=1.0):
     return jax.device_get(solution)
 
 
+@pytest.mark.slow
 @memories
 @pytest.mark.parametrize(
     ("function", "x0", "lower", "upper", "answer"),
@@ -85,6 +86,7 @@ def test_trouble_is_a_status(memory):
     assert solve(memory, "linear", [0, 0], [-INF, 0], [1, 1]).status == Status.UNBOUNDED
 
 
+@pytest.mark.slow
 @memories
 def test_random_least_squares_match_scipy_with_duals(memory):
     def residual_norm(x, A, b):

@@ -8,6 +8,8 @@ import pytest
 
 import jopt
 
+pytestmark = pytest.mark.slow
+
 INPUTS = np.random.default_rng(0).normal(size=(20, 3))
 SLOPES = np.array([1.0, -2.0, 0.5])
 OUTPUTS = INPUTS @ SLOPES + 3

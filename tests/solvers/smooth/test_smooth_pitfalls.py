@@ -13,6 +13,8 @@ from jopt import Status
 from jopt.linesearch import Armijo, Exact
 from tests.choice import choice
 
+pytestmark = pytest.mark.slow
+
 SECOND_ORDER = {
     "Newton": jopt.Newton(),
     "TrustRegion": jopt.TrustRegion(),

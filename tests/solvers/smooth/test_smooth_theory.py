@@ -9,6 +9,8 @@ from scipy.stats import ortho_group
 import jopt
 from jopt.linesearch import Constant, Exact
 
+pytestmark = pytest.mark.slow
+
 N = 5
 
 

@@ -6,6 +6,8 @@ from scipy.stats import ortho_group
 
 import jopt
 
+pytestmark = pytest.mark.slow
+
 N = 6
 
 

@@ -10,6 +10,8 @@ from jopt import Status
 from jopt.linalg.sparse import SparseMatrix
 from jopt.solvers.programs.first_order.path import first_minimizer
 
+pytestmark = pytest.mark.slow
+
 INF = np.inf
 N = 8
 FORMATS = pytest.mark.parametrize("sparse", [False, True], ids=["dense", "sparse"])

@@ -117,6 +117,7 @@ FAILING = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1e-8, 1, 1e8])
 @pytest.mark.parametrize("name", KNOWN)
 def test_known_answers_at_any_scale_of_the_objective(name, scale):
@@ -183,6 +184,7 @@ def test_integer_qps_end_with_evidence(kind):
     assert {int(s.status) for s in solutions} == {1, Status.INFEASIBLE, Status.UNBOUNDED}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["lp", "qp"])
 def test_dual_pivoting_changes_no_answer(kind):
     rng, pivoted = np.random.default_rng(0), []
@@ -240,6 +242,7 @@ def test_scaling_rows_and_columns_changes_nothing():
         assert not plain.success or skewed.value == pytest.approx(plain.value, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_float32_agrees_with_float64():
     for data in [FAR] + [integer_program(seed, seed % 2) for seed in range(60)]:
         single, double = solve(data, dtype=np.float32), solve(data)

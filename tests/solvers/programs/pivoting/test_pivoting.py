@@ -36,6 +36,7 @@ def quadratic(seed):
     return degenerate(seed)._replace(P=factor.T @ factor * 1.0)
 
 
+@pytest.mark.slow
 @BOTH
 def test_degenerate_lps_agree_with_highs(kind):
     for seed in range(120):

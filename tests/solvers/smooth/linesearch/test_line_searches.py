@@ -22,6 +22,7 @@ def accepted_steps(solver, seed):
     return steps, gradients[:-1], np.diff(rosen(path.T)), before, after
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strong", [True, False])
 def test_every_accepted_wolfe_step_meets_its_conditions(strong):
     for seed, (decrease, curvature) in enumerate(5 * [(1e-4, 0.9), (1e-4, 0.1), (0.3, 0.5)]):
