@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow contract lint docs notebooks
+.PHONY: demo test test-slow test-xla contract lint docs notebooks
 
 demo: $(VENV)/.core
 	$(BIN)/python examples/demo.py
@@ -13,10 +13,13 @@ test: $(VENV)/.dev
 test-slow: $(VENV)/.dev
 	$(BIN)/python -m pytest -q -n 2 --dist loadgroup -m slow $(ARGS)
 
+test-xla: $(VENV)/.dev
+	JOPT_NATIVE=0 $(BIN)/python -m pytest -q -n 2 --dist loadgroup -m 'not slow' tests/contract
+
 contract: $(VENV)/.core
-	$(BIN)/python -m pip install -q --upgrade jax jaxlib pytest pytest-xdist
-	$(BIN)/python -m pytest -q -n 2 --dist loadgroup tests/contract \
-		-k 'not (same_dtype or without_jit or export or mesh)'
+	$(BIN)/python -m pip install -q --upgrade jax jaxlib 'llvmlite==0.45.*' flatbuffers pytest pytest-xdist
+	$(BIN)/python -m pytest -q -n 2 --dist loadgroup tests/contract tests/native \
+		-k 'not (same_dtype or without_jit or export or mesh or many_random)'
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

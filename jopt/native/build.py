@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jopt.native import instances, linking, runtime, target
+from jopt.native import instances, interface, linking, runtime, target
 from jopt.native.batch import Batch, shared_mesh
 from jopt.native.graph import UnsupportedError
 from jopt.native.plan import Plan, make_plan
@@ -89,7 +89,7 @@ def _check_call(batch: Batch, types: Sequence[Any]) -> None:
         raise UnsupportedError("a shape is symbolic")
     if not 0 < math.prod(batch.extents(types)) <= _LARGEST_BATCH:
         raise UnsupportedError("the batch is empty, or too large for a 32-bit count")
-    linking.check_interface()
+    interface.version()
 
 
 @contextlib.contextmanager

@@ -112,7 +112,8 @@ def _differentiated(
     return jax.jvp(lambda *point: batch.whole(*merge(point)), point, direction)
 
 
-def _without_unused(used: list[bool], eqn: Any) -> tuple[list[bool], Any]:
+def _without_unused(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
+    eqn = rest[-1]  # JAX's versions pass different things before it.
     if not any(used):
         return [False] * len(eqn.invars), None
     batch = eqn.params["batch"]

@@ -168,7 +168,7 @@ class Flow:
                     copy_strided(f, node, own, 1, places[-1], memory.width)
             f.emit(f.declare(f"jopt.{owner.params}", "void", *apart))
             for node, place, own in zip(owner.members, places, apart, strict=True):
-                if node.users:
+                if node in node.region.nodes:  # It is live.
                     copy_strided(f, node, place, memory.width, own, 1)
 
         return for_each_lane(f, mask, one)

@@ -6,7 +6,6 @@ import ctypes.util
 import functools
 import hashlib
 import os
-import re
 import tempfile
 import threading
 from pathlib import Path
@@ -16,7 +15,6 @@ import jax
 
 from jopt.native.assembly import Module
 from jopt.native.graph import UnsupportedError
-from jopt.native.runtime import API_VERSION
 from jopt.native.target import Target
 
 # LLVM's global state is not safe for threads.
@@ -64,18 +62,6 @@ def object_code(text: str, target: Target) -> bytes:
     passes.add_simplify_cfg_pass()
     passes.run(module, builder)
     return machine.emit_object(module)
-
-
-@functools.cache
-def check_interface() -> None:
-    """Refuse an XLA whose foreign-function interface is not the one that the handler speaks."""
-    header = Path(jax.ffi.include_dir(), "xla", "ffi", "api", "c_api.h")
-    text = header.read_text(encoding="utf-8") if header.is_file() else ""
-    version = tuple(map(int, re.findall(r"#define XLA_FFI_API_M[AI][JN]OR (\d+)", text)))
-    if version != API_VERSION:
-        raise UnsupportedError(
-            f"XLA's foreign-function interface has the unknown version {version}"
-        )
 
 
 def _machine(target: Target) -> Any:

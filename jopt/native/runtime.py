@@ -7,10 +7,9 @@ memory starts with a *job*, which the workers share, and then has a part for eac
 Workers run on XLA's own threads. None waits for another: the last to finish completes a future.
 """
 
+from jopt.native import interface
 from jopt.native.assembly import Function, Module, Value, constant
 from jopt.native.storage import ALIGNMENT
-
-API_VERSION = 0, 3
 
 # Offsets in XLA's structures, each of which begins with its size and a pointer to extensions.
 _EXTENSION, _API, _CONTEXT, _OPERANDS, _RESULTS, _FUTURE = 8, 16, 24, 72, 112, 168
@@ -90,7 +89,9 @@ def _answer_query(f: Function, frame: Value) -> None:
         kind = f.load(f.offset(extension, _EXTENSION_TYPE), "i32")
         f.leave_unless(f.binary("icmp eq", kind, _METADATA_TYPE), other := f.name())
         metadata = _field(f, extension, _METADATA)
-        for offset, number in zip((_MAJOR, _MINOR, _TRAITS), (*API_VERSION, 0), strict=True):
+        for offset, number in zip(
+            (_MAJOR, _MINOR, _TRAITS), (*interface.version(), 0), strict=True
+        ):
             f.store(constant(number, "i32"), f.offset(metadata, offset))
         f.emit(f"ret {_NULL}")
         f.block(other)

@@ -68,7 +68,7 @@ def test_a_compiled_solve_is_differentiated_and_batched_later_under_strict_modes
 
 
 @pytest.mark.slow
-def test_lanes_under_strict_modes(strict):
+def test_a_batch_under_strict_modes(strict):
     points = np.linspace(1, 2, 64)
     found = jax.vmap(jax.jit(lambda p: jopt.minimize(bowl, START, p).x))(points)
     np.testing.assert_allclose(found[:, 0], points, atol=1e-7)

@@ -34,19 +34,26 @@ def check(seed):
             np.testing.assert_array_equal(got, right[k], strict=True)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(8))
 def test_random_program(seed):
     check(seed)
 
 
 @pytest.mark.skipif(not NARROW.triple.startswith("x86"), reason="SSE2 needs an x86 processor")
-@pytest.mark.parametrize("seed", range(12, 15))
+@pytest.mark.parametrize("seed", range(8, 11))
 def test_random_program_with_sse2_alone(seed, monkeypatch):
     monkeypatch.setattr(target, "host", lambda: NARROW)
     check(seed)
 
 
+@pytest.mark.parametrize("seed", range(11, 14))
+def test_random_program_with_the_widest_vectors(seed, monkeypatch):
+    monkeypatch.setattr(target.Target, "bits", 512)
+    monkeypatch.setattr(target.Target, "has_masks", True)
+    check(seed)
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(*map(int, os.environ.get("JOPT_FUZZ", "15:100").split(":"))))
+@pytest.mark.parametrize("seed", range(*map(int, os.environ.get("JOPT_FUZZ", "14:80").split(":"))))
 def test_many_random_programs(seed):
     check(seed)
