@@ -8,6 +8,7 @@ nav:
       - derivatives.md
       - batches.md
       - statuses.md
+      - scipy.md
       - migrating.md
       - own-solver.md
   - Problems:

@@ -1,5 +1,9 @@
 """Optimization solvers in JAX that `jit`, `vmap` and differentiate."""
 
+import importlib
+from types import ModuleType
+from typing import TYPE_CHECKING
+
 from jopt import linesearch, penalties, plot, sets
 from jopt.analysis.covariance import covariance
 from jopt.analysis.optimality import check_optimality
@@ -59,6 +63,17 @@ from jopt.solvers.smooth.gradient_state import GradientState
 from jopt.solvers.smooth.optax_adapter import Optax
 
 __version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from jopt import scipy as scipy
+else:
+
+    def __getattr__(name: str) -> ModuleType:
+        # `jopt.scipy` loads all of `scipy.optimize`, which other users should not wait for.
+        if name == "scipy":
+            return importlib.import_module("jopt.scipy")
+        raise AttributeError(f"module 'jopt' has no attribute {name!r}")
+
 
 __all__ = [
     "BFGS",

@@ -20,7 +20,7 @@ LAYERS = [
     {"sets", "penalties", "linesearch"},
     {"api"},
     {"analysis"},
-    {"cli", "plot", "io"},
+    {"cli", "plot", "io", "scipy"},
     {"__init__", "__main__"},
 ]
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}

@@ -33,8 +33,12 @@ def describe(name, item):
         yield name
 
 
+def interface():
+    return [*describe("jopt", jopt), *describe("jopt.scipy", jopt.scipy)]
+
+
 def test_names_and_signatures_are_as_pinned():
-    assert list(describe("jopt", jopt)) == PINS.read_text(encoding="utf-8").splitlines()
+    assert interface() == PINS.read_text(encoding="utf-8").splitlines()
 
 
 def test_every_front_door_takes_the_same_options():
@@ -49,4 +53,4 @@ def test_every_public_name_is_in_the_reference():
 
 
 if __name__ == "__main__":
-    PINS.write_text("\n".join(describe("jopt", jopt)) + "\n", encoding="utf-8")
+    PINS.write_text("\n".join(interface()) + "\n", encoding="utf-8")

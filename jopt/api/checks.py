@@ -59,15 +59,19 @@ def warn_if_cut(*inputs: UserInput) -> None:
         return
     wide = np.float64, np.complex128
     if any(isinstance(v, np.ndarray) and v.dtype in wide for v in jax.tree.leaves(inputs)):
-        frames = itertools.takewhile(
-            lambda entry: entry[0].f_globals.get("__name__", "").startswith("jopt."),
-            traceback.walk_stack(inspect.currentframe()),
-        )
-        warnings.warn(
+        warn(
             "The float64 input is cut to float32, because JAX's 64-bit mode is off. Call "
-            'jax.config.update("jax_enable_x64", True) at start-up, or pass float32 arrays.',
-            stacklevel=1 + len(list(frames)),
+            'jax.config.update("jax_enable_x64", True) at start-up, or pass float32 arrays.'
         )
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the line that called the library."""
+    frames = itertools.takewhile(
+        lambda entry: entry[0].f_globals.get("__name__", "").startswith("jopt."),
+        traceback.walk_stack(inspect.currentframe()),
+    )
+    warnings.warn(message, category, stacklevel=1 + len(list(frames)))
 
 
 def check_warm_start(warm_start: UserInput, problem: Problem) -> None:

@@ -11,8 +11,9 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from jopt.api import slices
 from jopt.api.defaults import default_solver
-from jopt.cli import arguments, report, slices
+from jopt.cli import arguments, report
 from jopt.driver.protocol import Solver
 from jopt.io.reader import read_either
 from jopt.problems.bounds import Bounds

@@ -10,7 +10,7 @@ from typing import Any, TextIO, TypeAlias
 import numpy as np
 from jax import Array
 
-from jopt.cli.slices import Outcome
+from jopt.api.slices import Outcome
 from jopt.core import summary
 from jopt.core.solution import Duals
 from jopt.core.status import Status

@@ -25,6 +25,11 @@ _NEEDS_VALUES = (
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerIntegerConversionError,
 )
+_IN_PLACE = "Write y = jnp.zeros(n) and y = y.at[i].set(v) for y[i] = v, or jnp.array([a, b])."
+
+
+class UntraceableError(TypeError):
+    """A user's function does something that JAX cannot trace."""
 
 
 class Lifted(Record):
@@ -66,7 +71,7 @@ def lift(fun: UserFunction, arguments: tuple[PyTree, ...], args: UserInput, name
         return fun(*arguments, *unflatten(iter(leaves)))
 
     # Under a user's `jit` the numbers cannot change, and the compiler does better for knowing them.
-    numbers = _lifting_numbers.get() or not _under_jit()
+    numbers = _lifting_numbers.get() or not under_jit()
     outer = _lifting_numbers.set(numbers)
     try:
         traced, output = _trace(call, arrays, arguments, name)
@@ -99,7 +104,8 @@ def _flatten(tree: PyTree) -> tuple[list[UserInput], Callable[[Iterator[UserInpu
     return leaves, lambda rest: structure.unflatten([build(rest) for _, build in parts])
 
 
-def _under_jit() -> bool:
+def under_jit() -> bool:
+    """Whether the caller is being staged, so that even a constant has no value yet."""
     return isinstance(lax.stop_gradient(0.0), jax.core.Tracer)
 
 
@@ -108,18 +114,33 @@ def _trace(
 ) -> tuple[core.ClosedJaxpr, PyTree]:
     try:
         return jax.make_jaxpr(call, return_shape=True)(arrays, arguments)
-    except jax.errors.TracerArrayConversionError as error:
-        raise TypeError(
-            f"{name} passes a traced value to NumPy or SciPy, or indexes a NumPy array with one. "
-            "Use jax.numpy in its place (jnp.sin for np.sin)."
-        ) from error
-    except jax.errors.ConcretizationTypeError as error:
-        raise TypeError(
-            f"{name} needs the Python value of a traced array, as `if`, `float` and `math` do. "
-            "Use jnp.where or jax.lax.cond to branch, and jax.numpy for functions."
-        ) from error
-    except (TypeError, AttributeError) as error:
+    except (TypeError, ValueError, AttributeError, IndexError) as error:
+        if (remedy := _remedy(error)) is not None:
+            raise UntraceableError(f"{name} {remedy}") from error
+        if isinstance(error, ValueError | IndexError):
+            raise
         if arguments and isinstance(arguments[0], list) and "list" in str(error):
             hint = f"x0 is a list, so {name} is given a list. For an array, pass jnp.array(x0)."
             raise TypeError(f"{hint} ({error})") from error
         raise
+
+
+def _remedy(error: Exception) -> str | None:
+    """What a function that JAX cannot trace has done, and what to write instead."""
+    if isinstance(error, jax.errors.TracerArrayConversionError):
+        return (
+            "passes a traced value to NumPy or SciPy, or indexes a NumPy array with one. Use "
+            "jax.numpy in its place (jnp.sin for np.sin, and jnp.array([a, b]) for np.array)."
+        )
+    if isinstance(error, _NEEDS_VALUES):
+        return (
+            "needs the Python value of a traced array, as `if`, `float` and `math` do. Use "
+            "jnp.where or jax.lax.cond to branch (jnp.where(x > 0, a, b) for `a if x > 0 else b`), "
+            "and jax.numpy for functions."
+        )
+    # NumPy wraps JAX's error in one of its own when a traced value is stored in an array.
+    if isinstance(error, ValueError) and isinstance(error.__cause__, _NEEDS_VALUES):
+        return f"stores a traced value in a NumPy array. {_IN_PLACE}"
+    if type(error) is TypeError and "JAX arrays are immutable" in str(error):
+        return f"changes a JAX array in place. {_IN_PLACE}"
+    return None

@@ -10,7 +10,8 @@ from pathlib import Path
 import jax
 import pytest
 
-from jopt.cli import main, report, slices
+from jopt.api import slices
+from jopt.cli import main, report
 
 LP = """\
 NAME BAKERY
