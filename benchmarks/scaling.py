@@ -12,7 +12,8 @@ import harness
 import jax
 import jax.numpy as jnp
 import numpy as np
-from batches import qp, rosenbrock
+import report
+from batches import logistic, lp, peaks, qp, qp_gradient, rosenbrock
 
 import jopt
 
@@ -46,6 +47,28 @@ def sweep(build=rosenbrock.build):
 def sweep_qp():
     """The sweep for QPs."""
     sweep(qp.build)
+
+
+def single():
+    """One solve of each headline batch, without `vmap`, beside the fastest JAX peer."""
+    for module in (rosenbrock, peaks, logistic, qp, qp_gradient, lp):
+        batch = module.build(size=1)
+        entries = [e._replace(run=_alone(e.run)) for e in batch.entries if not e.native]
+        own, *others = harness.measure(batch._replace(entries=entries))
+        peer = report.fastest(others, native=False)
+        print(
+            f"- {batch.title}: {1e6 * own.seconds:.0f} µs, {peer.seconds / own.seconds:.1f} times as "
+            f"fast as {peer.name}; first call {own.compile_seconds:.1f} s and "
+            f"{peer.compile_seconds:.1f} s",
+            flush=True,
+        )
+
+
+def _alone(mapped):
+    """The function that `vmap` was given, for a batch of one."""
+    return lambda *batch: jax.tree.map(
+        lambda x: x[None], mapped.__wrapped__(*(x[0] for x in batch))
+    )
 
 
 def growth():
@@ -115,7 +138,10 @@ def gradient():
         print(f"- The gradient of the {name} batch adds {both / alone - 1:.2f} of a solve")
 
 
-PARTS = {part.__name__: part for part in (sweep, sweep_qp, growth, stragglers, overhead, gradient)}
+PARTS = {
+    part.__name__: part
+    for part in (single, sweep, sweep_qp, growth, stragglers, overhead, gradient)
+}
 
 
 def main():

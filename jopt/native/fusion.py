@@ -48,6 +48,8 @@ class Fusion:
             return True
         if cost > 1 and any(_repeats(user, node) for user in users):
             return True
+        if cost > _REPEATED and not node.varying and any(user.varying for user in users):
+            return True
         # A small part is copied out of an array that is then changed in place.
         source = node.args[0]
         part = node.op == "view" and 2 * node.size <= source.size and not node.expands

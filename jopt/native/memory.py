@@ -149,7 +149,10 @@ class Memory:
         size, spread = lanes * node.dtype.itemsize, []
         for value, multiple in sorted(flat.terms, key=lambda term: term[0].depth):
             if value.width == 1:
-                pointer = f.offset(pointer, f.binary("mul", value, multiple * size))
+                # `freeze` hides the arrays of a loop from LLVM's strength reduction, which is slow
+                # and has nothing to gain: they share this offset.
+                step = f.binary("mul", value, multiple * size)
+                pointer = f.offset(pointer, f.pure(f"freeze {step}", "i64", 1, step))
             else:
                 spread.append(f.binary("mul", value, multiple * lanes))
         pointer = f.offset(pointer, offset + flat.constant * size)

@@ -123,14 +123,20 @@ class Nests:
         inner_axis = axis - rank if axis is not None and axis >= rank else None
         room = min(self._target.registers // 2, _TILE_CODE // max(nest.cost, 1)) if self._hot else 1
         limits = [1] * rank
-        if rank > 1 and len(node.args) == 2:
-            limits[-1] = min(room, 4)
-            limits[-2] = max(room // 4, 1)
+        symmetric = (axis is None or axis >= rank) and _is_symmetric(node)
+        if symmetric:
+            limits = [
+                4 if room >= 16 or (room >= 8 and node.shape[0] == 4) else min(max(room, 1), 3)
+            ] * 2
+        elif rank > 1 and len(node.args) == 2:
+            limits[-2:] = max(room // 4, 1), min(room, 4)
         else:
             limits[-1] = min(room, 8)
 
         def tile(rows: list[list[Index]]) -> None:
             places = list(itertools.product(*rows))
+            if symmetric and rows[0] == rows[1]:
+                places = list(itertools.combinations_with_replacement(rows[0], 2))
 
             def body(at: Position, totals: list[Value]) -> list[Value]:
                 tail = at[-1].tail
@@ -141,19 +147,29 @@ class Nests:
             totals = self._loops(inner, inner_axis, nest.cost * len(places), body, first)
             for place, total in zip(places, totals, strict=True):
                 total = total if inner_axis is None else entries.across(node, total)
-                self._memory.store(node, place, total, mask_for(node))
+                for at in dict.fromkeys([place, place[::-1]] if symmetric else [place]):
+                    self._memory.store(node, at, total, mask_for(node))
 
         def over(rows: list[list[Index]]) -> None:
             if (k := len(rows)) == rank:
                 return tile(rows)
-            return self._tiles(node.shape[k], k == axis, limits[k], lambda row: over([*rows, row]))
+            # The tiles of a symmetric result stop at the diagonal, and are mirrored.
+            last = rows[0][-1] if symmetric and rows else None
+            return self._tiles(
+                node.shape[k], k == axis, limits[k], last, lambda row: over([*rows, row])
+            )
 
         over([])
 
     def _tiles(
-        self, extent: int, vectorized: bool, limit: int, body: Callable[[list[Index]], None]
+        self,
+        extent: int,
+        vectorized: bool,
+        limit: int,
+        last: Index | None,
+        body: Callable[[list[Index]], None],
     ) -> None:
-        """Cover an axis with equal tiles. The last one may overlap the one before it."""
+        """Cover an axis, or as far as `last`, with equal tiles. The final two may overlap."""
         f, unit = self._f, self._memory.vector if vectorized else 1
         blocks = -(-extent // unit)
         count = -(-blocks // max(limit, 1))
@@ -167,7 +183,8 @@ class Nests:
             body([Index(k, ((start, 1),), int(vectorized)) for k in range(0, span, unit)])
             return []
 
-        f.loop(extent, span, one)
+        stop = extent if last is None else f.binary("add", last.terms[0][0], last.constant + 1)
+        f.loop(stop, span, one)
         return None
 
     def _loops(
@@ -215,3 +232,14 @@ class Nests:
         if axis is not None:
             return self._memory.vector
         return self._memory.width if nest.varying else 1
+
+
+def _is_symmetric(node: Node) -> bool:
+    """Whether a reduction is the product of a matrix with its own transpose."""
+    if len(node.shape) != 2 or node.shape[0] != node.shape[1] or len(node.args) != 2:
+        return False
+    if any(arg.op != "view" or len(arg.args) > 1 for arg in node.args):
+        return False
+    left, right = node.args
+    swapped = tuple(c._replace(axis=1 - c.axis) if c.axis in (0, 1) else c for c in left.params)
+    return left.args == right.args and swapped == right.params

@@ -179,6 +179,9 @@ class Writer:
         x = self.filled()
         x = tame(x.astype(self.pick(np.float64, np.float32, np.int32)))
         n, m = x.shape[-1], pick(self.rng, EXTENTS)
+        if self.rng.random() < 0.3:
+            x = self.like((m, n), x.dtype)
+            return tame(self.pick(x @ x.T, x.T @ x))
         y = self.like(self.pick((n,), (n, m), (*x.shape[:-2], n, m)), x.dtype)
         return tame(self.pick(lambda: x @ y, lambda: y.T @ x.T if x.ndim < 3 else x @ y)())
 
