@@ -57,8 +57,8 @@ def single():
         own, *others = harness.measure(batch._replace(entries=entries))
         peer = report.fastest(others, native=False)
         print(
-            f"- {batch.title}: {1e6 * own.seconds:.0f} µs, {peer.seconds / own.seconds:.1f} times as "
-            f"fast as {peer.name}; first call {own.compile_seconds:.1f} s and "
+            f"- {batch.title}: {1e6 * own.seconds:.0f} µs, {peer.seconds / own.seconds:.1f} times "
+            f"as fast as {peer.name}; first call {own.compile_seconds:.1f} s and "
             f"{peer.compile_seconds:.1f} s",
             flush=True,
         )

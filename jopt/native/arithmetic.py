@@ -78,11 +78,25 @@ def _round(graph: Graph, args: Sequence[Node], _: Shape, params: Params) -> Node
     return graph.apply("roundeven" if to_even else "round", *args)
 
 
-def _bitcast(graph: Graph, args: Sequence[Node], _: Shape, params: Params) -> Node:
-    dtype = np.dtype(params["new_dtype"])
-    if dtype.itemsize != args[0].dtype.itemsize:
-        raise UnsupportedError("a bitcast between types of different sizes")
-    return graph.apply("bitcast", *args, dtype=dtype)
+def _bitcast(graph: Graph, args: Sequence[Node], shape: Shape, params: Params) -> Node:
+    """Between types of different sizes, the last axis runs over the parts, lowest first."""
+    (x,), dtype = args, np.dtype(params["new_dtype"])
+    if dtype.itemsize == x.dtype.itemsize:
+        return graph.apply("bitcast", x, dtype=dtype)
+    narrow, wide = (np.dtype(f"u{size}") for size in sorted((dtype.itemsize, x.dtype.itemsize)))
+    parts = max(shape, x.shape, key=len)
+    last, bits = len(parts) - 1, graph.apply("bitcast", x, dtype=np.dtype(f"u{x.dtype.itemsize}"))
+    shifts = graph.apply(
+        "mul", graph.iota(wide, parts, last), graph.full(8 * narrow.itemsize, wide)
+    )
+    if dtype.itemsize < x.dtype.itemsize:
+        bits = graph.broadcast(bits, parts, range(last))
+        bits = _convert(graph, graph.apply("shift_right_logical", bits, shifts), narrow)
+    else:
+        bits = graph.reduce(
+            "or", [last], graph.apply("shift_left", _convert(graph, bits, wide), shifts)
+        )
+    return graph.apply("bitcast", bits, dtype=dtype)
 
 
 def _reduce_precision(graph: Graph, args: Sequence[Node], _: Shape, params: Params) -> Node:

@@ -51,7 +51,7 @@ class Batch:
 
     def extents(self, args: Sequence[Any]) -> tuple[int, ...]:
         """The size of each level, from the shapes of the operands."""
-        sizes = {}
+        sizes: dict[int, int] = {}
         for arg, levels in zip(args, self.levels, strict=True):
             sizes |= dict(zip(levels, arg.shape, strict=False))
         return tuple(sizes[level] for level in range(self.depth))
@@ -106,7 +106,7 @@ class Batch:
         own_levels = [at for at in self.levels if at]
 
         def instance(number: Array) -> list[Array]:
-            index = []
+            index: list[Array] = []
             for extent in reversed(extents):
                 index.insert(0, number % extent)
                 number = number // extent

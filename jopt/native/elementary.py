@@ -7,6 +7,7 @@ functions call the C library for each lane.
 import math
 from collections.abc import Callable, Sequence
 from fractions import Fraction
+from typing import SupportsFloat
 
 import numpy as np
 
@@ -35,8 +36,10 @@ class _Real:
     def fma(self, a: Value | float, b: Value | float, c: Value | float) -> Value:
         return self.f.intrinsic("fmuladd", self.of(a), self.of(b), self.of(c))
 
-    def where(self, test: str, x: Value, y: float, a: Value | float, b: Value | float) -> Value:
-        return self.f.select(self.op(f"fcmp {test}", x, y), self.of(a), self.of(b))
+    def where(
+        self, test: str, x: Value, y: SupportsFloat, a: Value | float, b: Value | float
+    ) -> Value:
+        return self.f.select(self.op(f"fcmp {test}", x, float(y)), self.of(a), self.of(b))
 
     def clip(self, x: Value, low: float, high: float) -> Value:
         x = self.where("olt", x, low, low, x)

@@ -73,7 +73,7 @@ class Entries:
     def start_total(self, node: Node, width: int) -> Value:
         """A reduction's result over nothing."""
         number = neutral(node.params, node.dtype)
-        return self._f.widen(constant(number, kind_of(node.dtype)), width)  # type: ignore[arg-type]
+        return self._f.widen(constant(number, kind_of(node.dtype)), width)
 
     def accumulate(self, node: Node, total: Value, at: Position, tail: int) -> Value:
         """A reduction's total with one more entry."""

@@ -1,4 +1,4 @@
-"""Primitives that are rewritten in simpler ones: sorts, running sums and small factorizations."""
+"""Primitives that are rewritten in simpler ones: sorts, running sums, convolutions, factors."""
 
 import functools
 from collections.abc import Callable
@@ -7,6 +7,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from jopt.native.graph import UnsupportedError
 
 
 def _row(matrix: Array, k: Array, axis: int = 0) -> Array:
@@ -46,7 +48,7 @@ def _order(keys: list[Array], axis: int) -> Array:
         swap = greater == lax.broadcast_in_dim(own < partner, place.shape, (0,))
         return [jnp.where(swap, b, a) for a, b in zip(rows, others, strict=True)], None
 
-    rows = lax.scan(exchange, [*keys, place], np.array(flips, np.int32))[0] if flips else [place]
+    rows = lax.scan(exchange, [*keys, place], jnp.array(flips, np.int32))[0] if flips else [place]
     return jnp.moveaxis(rows[-1], 0, axis)
 
 
@@ -133,9 +135,43 @@ def permutation(pivots: Array, size: int) -> Array:
     return _repeat(len(pivots), step, lax.iota(np.int32, size))
 
 
+def _convolve(
+    x: Array,
+    weights: Array,
+    *,
+    window_strides: tuple[int, ...],
+    padding: tuple[tuple[int, int], ...],
+    lhs_dilation: tuple[int, ...],
+    rhs_dilation: tuple[int, ...],
+    dimension_numbers: lax.ConvDimensionNumbers,
+    feature_group_count: int,
+    batch_group_count: int,
+    **_: object,
+) -> Array:
+    """A convolution as the product of the weights with the input's windows."""
+    if x.size == 0 or weights.size == 0:
+        raise UnsupportedError("a convolution of an empty array")
+    of_x, of_weights, of_result = dimension_numbers
+    x, weights = x.transpose(of_x), weights.transpose(of_weights)
+    edges = [(*pair, step - 1) for pair, step in zip(padding, lhs_dilation, strict=True)]
+    x, extents = lax.pad(x, x.dtype.type(0), [(0, 0, 0)] * 2 + edges), []
+    for k, (stride, step) in enumerate(zip(window_strides, rhs_dilation, strict=True)):
+        taps = step * np.arange(weights.shape[2 + k], dtype=np.int32)
+        starts = np.arange(0, x.shape[2 + k] - taps[-1], stride, dtype=np.int32)
+        x = jnp.moveaxis(jnp.take(x, starts[:, None] + taps, 2 + k, mode="clip"), 3 + k, -1)
+        extents.append(len(starts))
+    groups, taps_size = feature_group_count * batch_group_count, weights[0, 0].size
+    batch, features = len(x) // batch_group_count, weights.shape[1]
+    x = x.reshape(batch_group_count, batch, feature_group_count, features, -1, taps_size)
+    x = jnp.moveaxis(x, 1, 0).reshape(batch, groups, features, -1, taps_size)
+    result = jnp.einsum("bgipt,goit->bgop", x, weights.reshape(groups, -1, features, taps_size))
+    return result.reshape(batch, len(weights), *extents).transpose(np.argsort(of_result))
+
+
 _RUNNING = {"sum": lax.add, "prod": lax.mul, "max": lax.max, "min": lax.min}
 RULES: dict[str, Callable[..., Any]] = {
     **{f"cum{name}": functools.partial(_running, op) for name, op in _RUNNING.items()},
+    "conv_general_dilated": _convolve,
     "cumlogsumexp": functools.partial(_running, jnp.logaddexp),
     "sort": _sort,
     "top_k": _top_k,

@@ -27,7 +27,8 @@ class Fusion:
         self.stored: set[Node] = set()
         self._costs: dict[Node, int] = {}
         self._reads: dict[Node, dict[Read, None]] = {}
-        outputs, depths = set(outputs), {}
+        outputs = set(outputs)
+        depths: dict[Node, int] = {}
         for node in walk(top):
             if node.op in _NEVER_LAZY:
                 self.stored.add(node)

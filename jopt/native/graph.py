@@ -96,7 +96,7 @@ class Node:
         self.varying = False
 
     @property
-    def number(self) -> np.generic:
+    def number(self) -> Any:
         """The value of a `constant`."""
         return np.frombuffer(self.params, self.dtype)[0]
 
@@ -200,7 +200,7 @@ class Graph:
         if op == "select":
             known = self.truth(first)
             return last if known is False or args[1] is last else args[1] if known else None
-        if op == "convert" and first.dtype == dtype:
+        if op in ("convert", "bitcast") and first.dtype == dtype:
             return first
         if all(arg.op == "constant" for arg in args):
             with np.errstate(all="ignore"):
@@ -333,7 +333,7 @@ class Graph:
         return self.reshape(result, shape)
 
 
-def neutral(op: str, dtype: np.dtype) -> ArrayLike:
+def neutral(op: str, dtype: np.dtype) -> Any:
     """The result of a reduction over nothing."""
     if op == "and":
         return ~np.zeros((), dtype)

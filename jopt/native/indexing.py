@@ -47,7 +47,8 @@ def _with_starts(
     batch_axes: Sequence[int] = (),
 ) -> tuple[list[Coordinate], list[Node]]:
     """An index along `axes`, from the given starts; and those of them that are computed."""
-    index, computed = [Coordinate(axis) for axis in axes], []
+    index = [Coordinate(axis) for axis in axes]
+    computed: list[Node] = []
     for dimension, start in starts.items():
         if start.op == "constant":
             index[dimension] = Coordinate(axes[dimension], 1, int(start.number))

@@ -9,14 +9,14 @@ import numpy as np
 from jax.extend import core
 
 from jopt.core.modes import library_modes
-from jopt.native import arithmetic, control, expansions, indexing, lapack
+from jopt.native import arithmetic, control, expansions, gamma, indexing, lapack
 from jopt.native.graph import BOOL, INDEX, Coordinate, Graph, Node, UnsupportedError
 from jopt.native.indexing import Params
 
 TYPES = frozenset(map(np.dtype, ("?", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f4", "f8")))
 
 _RULES = arithmetic.RULES | indexing.RULES
-_EXPANSIONS = expansions.RULES | lapack.RULES
+_EXPANSIONS = expansions.RULES | gamma.RULES | lapack.RULES
 _IDENTITIES = (
     *("copy", "device_put", "mesh_cast", "name", "optimization_barrier", "pvary", "reshard"),
     *("sharding_constraint", "stop_gradient"),
@@ -61,17 +61,26 @@ def _equation(graph: Graph, eqn: Any, args: list[Node]) -> Sequence[Node]:
     for dtype in (getattr(x, "dtype", "of a token") for x in (*args, *types)):
         if dtype not in TYPES:
             raise UnsupportedError(f"the type {dtype}")
+    if all(0 in t.shape for t in types):
+        return [graph.pure("undefined", (), t.shape, t.dtype) for t in types]
     if name in _RULES:
-        if all(0 in t.shape for t in types):
-            return [graph.pure("undefined", (), t.shape, t.dtype) for t in types]
         result = _RULES[name](graph, args, types[0].shape, params)
-        results = result if isinstance(result, list) else [result]
-        if any(r.dtype != t.dtype for r, t in zip(results, types, strict=True)):
-            raise UnsupportedError(f"`{name}` with a result of another type")
-        return results
+        return _checked(name, result if isinstance(result, list) else [result], types)
+    if name == "polygamma" and args[0].op == "constant" and args[0].number == 1:
+        name, args = (
+            "trigamma",
+            [graph.broadcast(args[1], types[0].shape, range(len(args[1].shape)))],
+        )
     if name in _EXPANSIONS:
-        return _expand(graph, _EXPANSIONS[name], args, params)
+        return _checked(name, _expand(graph, _EXPANSIONS[name], args, params), types)
     raise UnsupportedError(f"`{name}`")
+
+
+def _checked(name: str, results: list[Node], types: Sequence[Any]) -> list[Node]:
+    """A rule's results, unless a parameter that it does not know has changed their types."""
+    if [(x.shape, x.dtype) for x in results] != [(t.shape, t.dtype) for t in types]:
+        raise UnsupportedError(f"`{name}` with these parameters")
+    return results
 
 
 def _constant(graph: Graph, value: Any, aval: Any) -> Node:

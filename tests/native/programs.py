@@ -185,6 +185,25 @@ class Writer:
         y = self.like(self.pick((n,), (n, m), (*x.shape[:-2], n, m)), x.dtype)
         return tame(self.pick(lambda: x @ y, lambda: y.T @ x.T if x.ndim < 3 else x @ y)())
 
+    def op_convolve(self):
+        groups, taps = self.pick((1, 1), (2, 1), (1, 2)), self.pick((3,), (1,), (2, 2))
+        x = self.like((2, 2, *[5] * len(taps)), np.float64)
+        weights = self.like((self.pick(2, 4), 2 // groups[0], *taps), np.float64)
+        strides, *dilations = ([self.pick(1, 1, 2) for _ in taps] for _ in range(3))
+        padding = [(self.pick(0, 2), self.pick(0, 1)) for _ in taps]
+        x, weights = (
+            jnp.nan_to_num(x, posinf=1, neginf=1),
+            jnp.nan_to_num(weights, posinf=1, neginf=1),
+        )
+        return tame(
+            lax.conv_general_dilated(x, weights, strides, padding, *dilations, None, *groups)
+        )
+
+    def op_bitcast(self):
+        x = self.like(self.pick((), (3,)), np.int64)
+        parts = lax.bitcast_convert_type(x, self.pick(np.uint8, np.int32))
+        return parts, lax.bitcast_convert_type(parts[..., ::-1], np.uint64)
+
     def op_order(self):
         x = self.filled()
         axis = int(self.rng.integers(x.ndim))

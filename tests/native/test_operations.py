@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.special
 from jax import lax
 
 import jopt
@@ -77,6 +78,15 @@ def test_special_values_give_what_xla_gives(dtype):
         np.testing.assert_allclose(got, right, 30 * info.eps, 4 * info.tiny, err_msg=str(k))
         zeros = (right == 0) & (got == 0)
         assert np.array_equal(np.signbit(got[zeros]), np.signbit(right[zeros])), k
+
+
+@FLOATS
+def test_the_derivatives_of_lgamma(dtype):
+    x = np.concatenate([np.geomspace(1e-8, 1e8, 500), -np.arange(30) - 0.3]).astype(dtype)
+    first, second = on_lanes(jax.value_and_grad(jax.grad(lax.lgamma)), x)
+    tol = 40 * np.finfo(dtype).eps
+    np.testing.assert_allclose(first, scipy.special.digamma(x.astype(float)), tol, tol)
+    np.testing.assert_allclose(second, scipy.special.polygamma(1, x.astype(float)), tol)
 
 
 @pytest.mark.parametrize(("n", "dtype"), [(1, float), (5, float), (6, np.float32), (35, float)])

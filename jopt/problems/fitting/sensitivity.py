@@ -17,6 +17,7 @@ from jopt.linalg.cg import Product
 from jopt.linalg.cholesky import cholesky
 from jopt.linalg.jacobian import jacobian_columns
 from jopt.linalg.rank_revealing import ULPS, Factorization, factorize, without_rounding
+from jopt.native import kernel
 from jopt.problems.accuracy import resolution
 from jopt.problems.base import Equation
 from jopt.problems.fitting.conditions import Fit, model_terms
@@ -26,11 +27,8 @@ def factored(problem: Fit, solution: Solution, plain: Equation) -> Equation:
     """Rewrite the equation `plain`, which says that the gradient vanishes in the free entries."""
     fixed, x = lax.stop_gradient((problem, solution.x))
     active = _active(fixed, solution.duals)
-    residual, columns = map(finite_part, jacobian_columns(fixed.residual, x))
-    rows = jnp.sqrt(fixed.weight(residual))
-    factors = factorize(jnp.where(active[:, None], 0, columns * rows))
-    directions = jnp.where(active, 0, factors.preimages)
-    target = _orthogonal_part(factors, rows * residual, rows * model_terms(x, columns))
+    model = kernel(_model, name="factors of a fit")(fixed, x, active, solution.success)
+    rows, basis, directions, target, inverse = model
 
     def outputs(z: Array, p: Fit) -> tuple[Array, Duals, PyTree]:
         return plain.outputs(plain.unknowns + z @ directions, p)
@@ -38,19 +36,8 @@ def factored(problem: Fit, solution: Solution, plain: Equation) -> Equation:
     def gradient(z: Array, p: Fit) -> Array:
         # The values are the factorization's, which are more accurate; the changes are exact.
         residual, product = jax.linearize(p.residual, outputs(z, p)[0])
-        images = factors.basis + _change(rows * jax.vmap(product)(directions))
+        images = basis + _change(rows * jax.vmap(product)(directions))
         return images @ (target + _change(divide(p.weight(residual) * residual, rows)))
-
-    def slopes(x: Array) -> Array:
-        return jax.vjp(fixed.residual, x)[1](rows * target)[0]
-
-    bends = jax.vmap(jax.linearize(slopes, x)[1])(directions)
-    stiffness = divide(fixed.curvature(residual), rows**2)
-    hessian = (factors.basis * stiffness) @ factors.basis.T + bends @ directions.T
-    # An unknown whose column vanishes has no unit, so any curvature in it counts.
-    inverse = _inverse(hessian, jnp.where(jnp.any(columns != 0, axis=1), 1, 0 * x))
-    # A failed fit has said so already, and must not spoil a gradient that it shares.
-    inverse = jnp.where(solution.success & factors.inaccurate, jnp.nan, inverse)
 
     def solve(product: Product, rhs: Array) -> Array:
         return lax.custom_linear_solve(product, rhs, lambda _, b: inverse @ b, symmetric=True)
@@ -58,6 +45,27 @@ def factored(problem: Fit, solution: Solution, plain: Equation) -> Equation:
     return plain._replace(
         unknowns=jnp.zeros_like(x), residual=gradient, outputs=outputs, solve=solve
     )
+
+
+def _model(problem: Fit, x: Array, active: Array, success: Array) -> tuple[Array, ...]:
+    """The rows' weights, a basis of the range, its preimages, the residual, the inverse Hessian."""
+    residual, columns = map(finite_part, jacobian_columns(problem.residual, x))
+    rows = jnp.sqrt(problem.weight(residual))
+    factors = factorize(jnp.where(active[:, None], 0, columns * rows))
+    directions = jnp.where(active, 0, factors.preimages)
+    target = _orthogonal_part(factors, rows * residual, rows * model_terms(x, columns))
+
+    def slopes(x: Array) -> Array:
+        return jax.vjp(problem.residual, x)[1](rows * target)[0]
+
+    bends = jax.vmap(jax.linearize(slopes, x)[1])(directions)
+    stiffness = divide(problem.curvature(residual), rows**2)
+    hessian = (factors.basis * stiffness) @ factors.basis.T + bends @ directions.T
+    # An unknown whose column vanishes has no unit, so any curvature in it counts.
+    inverse = _inverse(hessian, jnp.where(jnp.any(columns != 0, axis=1), 1, 0 * x))
+    # A failed fit has said so already, and must not spoil a gradient that it shares.
+    inverse = jnp.where(success & factors.inaccurate, jnp.nan, inverse)
+    return rows, factors.basis, directions, target, inverse
 
 
 def _active(problem: Fit, duals: Duals) -> Array:
