@@ -122,10 +122,7 @@ def _solve(
     unit = unit._replace(x=jnp.minimum(_ALIKE * unit.x, jnp.max(unit.x)))
     weights = jnp.where(held, 1 / (softness + small * unit.slack**2 / unit.cost), 0)
     diagonal = small * unit.cost / unit.x**2
-    factor = functools.partial(program_system.factor, rows, rows.problem.P)
-    system = kernel(lambda *parts: factor(*parts, 4 * eps(rhs)), name="KKT factors")(
-        diagonal, weights
-    )
+    system = program_system.factor(rows, rows.problem.P, diagonal, weights, 4 * eps(rhs))
     weigh = jnp.concatenate([unit.x / unit.cost, held / unit.slack])
     # In these units the system is still symmetric, and its entries are of size 1.
     root = jnp.sqrt(unit.cost)
