@@ -105,14 +105,15 @@ class Local:
         """The Lagrangian's Hessian; `None` if it is too large or not finite."""
         if x.size > HESSIAN_LIMIT:
             return None
-        matrix = to_numpy(_hessian(self.problem, self._inside(x), multipliers.astype(self.dtype)))
+        weights = jnp.asarray(multipliers, self.dtype)
+        matrix = to_numpy(_hessian(self.problem, self._inside(x), weights))
         matrix = self.units[:, None] * matrix * self.units
         return (matrix + matrix.T) / 2 if np.isfinite(matrix).all() else None
 
-    def _inside(self, x: np.ndarray) -> np.ndarray:
+    def _inside(self, x: np.ndarray) -> Array:
         """A function need not be defined any further outside its bounds than the point is."""
         lower, upper = np.minimum(self.lower, self.x), np.maximum(self.upper, self.x)
-        return (self.units * np.clip(x, lower, upper)).astype(self.dtype)
+        return jnp.asarray(self.units * np.clip(x, lower, upper), self.dtype)
 
 
 def counts(problem: Checked) -> tuple[int, int]:

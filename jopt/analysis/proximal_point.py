@@ -217,8 +217,8 @@ def _nan_to_inf(number: float) -> float:
     return np.inf if np.isnan(number) else float(number)
 
 
-def _cast(local: Local, *arrays: np.ndarray | float) -> list[np.ndarray]:
-    return [np.asarray(array, local.dtype) for array in arrays]
+def _cast(local: Local, *arrays: np.ndarray | float) -> list[Array]:
+    return [jnp.asarray(array, local.dtype) for array in arrays]
 
 
 @entry_point

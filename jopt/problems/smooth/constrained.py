@@ -23,11 +23,14 @@ _DENSE_LIMIT = 1024
 class _Untraced(Protocol):
     """A `Minimization` as the user built it."""
 
-    fun: UserInput
-    eq: UserInput
-    ineq: UserInput
-    args: PyTree
-
+    @property
+    def fun(self) -> UserInput: ...
+    @property
+    def eq(self) -> UserInput: ...
+    @property
+    def ineq(self) -> UserInput: ...
+    @property
+    def args(self) -> PyTree: ...
     def parts(self) -> frozenset[str]: ...
 
 
