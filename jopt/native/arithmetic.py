@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from jax import lax
 
-from jopt.native.graph import BOOL, INDEX, Graph, Node, Shape, UnsupportedError
+from jopt.native.affine import Shape
+from jopt.native.graph import BOOL, INDEX, Graph, Node, UnsupportedError
 from jopt.native.indexing import Params, Rule
 
 _DIRECT = """

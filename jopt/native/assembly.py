@@ -1,12 +1,15 @@
 """LLVM's assembly language, written as text: that is several times as fast as building objects."""
 
 import contextlib
+import itertools
+import re
 import struct
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+_NAME = re.compile(r"%v\d+")
 _SUFFIXES = {"float": "f32", "double": "f64", "ptr": "p0"}
 
 
@@ -252,6 +255,24 @@ class Function:
         yield
         self.jump(end)
         self.block(end)
+
+    @contextlib.contextmanager
+    def interleaved(self) -> Iterator[Callable[[], None]]:
+        """Weave together stretches of straight code. The function given marks the end of each."""
+        lines = self._scopes[-1].lines
+        ends = [len(lines)]
+        yield lambda: ends.append(len(lines))
+        places: dict[str, float] = {}
+        keyed = []
+        for first, last in itertools.pairwise(ends):
+            place = 0.0
+            for line in lines[first:last]:
+                names = _NAME.findall(line)
+                place = max([place + 1 / (last - first), *(places.get(name, 0) for name in names)])
+                if line[0] == "%":
+                    places[names[0]] = place
+                keyed.append((place, line))
+        lines[ends[0] :] = [line for _, line in sorted(keyed, key=lambda pair: pair[0])]
 
     def loop(
         self,

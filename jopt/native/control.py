@@ -3,7 +3,8 @@
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
 
-from jopt.native.graph import BOOL, Graph, Node, Region, identity
+from jopt.native.affine import identity
+from jopt.native.graph import BOOL, Graph, Node, Region
 
 
 def loop(

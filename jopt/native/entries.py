@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 
 from jopt.native import operations
+from jopt.native.affine import Coordinate
 from jopt.native.assembly import Function, Value, constant, kind_of, leading, ramp
 from jopt.native.facts import fast_math_flags
 from jopt.native.fusion import Fusion
-from jopt.native.graph import INDEX, Coordinate, Node, neutral
+from jopt.native.graph import INDEX, Node, neutral
 from jopt.native.memory import Index, Memory, combine
 
 Position = tuple[Index, ...]

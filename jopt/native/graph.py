@@ -6,7 +6,7 @@ Constructors share common subexpressions, fold what is constant, and hoist loop 
 |---|---|---|
 | `input`, `constant`, `undefined`, `iota` | | an operand; one number throughout; any; 0, 1, … |
 | a name in `operations` | arrays of its shape | entry by entry |
-| `view` | operand, starts | the operand's entries at an affine index: see `Coordinate` |
+| `view` | operand, starts | the operand's entries at an affine index: see `affine` |
 | `reshape` | operand | the same entries in the same order |
 | `update` | base, value, guard, starts | the base, with the value written at an affine index |
 | `reduce` | one array, or two to multiply | a reduction over some axes |
@@ -18,12 +18,13 @@ Constructors share common subexpressions, fold what is constant, and hoist loop 
 
 import math
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-Shape: TypeAlias = tuple[int, ...]
+from jopt.native.affine import Coordinate, Shape, canonical, compose, identity
+
 BOOL, INDEX = np.dtype(bool), np.dtype(np.int32)
 RESULTS = ("carry", "exit", "merge", "returned")
 
@@ -31,25 +32,12 @@ _FOLDED: dict[str, Callable[..., ArrayLike]] = {
     **{"eq": np.equal, "ne": np.not_equal, "lt": np.less, "le": np.less_equal},
     **{"and": np.bitwise_and, "or": np.bitwise_or, "not": np.invert, "neg": np.negative},
     **{"add": np.add, "sub": np.subtract, "mul": np.multiply},
-    **{"max": np.maximum, "min": np.minimum},
+    **{"max": np.maximum, "min": np.minimum, "confine": lambda x, high: min(max(x, 0), high)},
 }
 
 
 class UnsupportedError(Exception):
     """The program cannot be a native kernel. The message says why."""
-
-
-class Coordinate(NamedTuple):
-    """One coordinate of an affine index: `offset + stride * index[axis] + start[index]`.
-
-    A `start` is the position of an integer array among the node's `args`. Whoever makes the node
-    clamps it, so that the coordinate is in range whatever the data.
-    """
-
-    axis: int | None = None
-    stride: int = 1
-    offset: int = 0
-    start: int | None = None
 
 
 class Region:
@@ -114,11 +102,6 @@ class Node:
     def expands(self) -> bool:
         """Whether a view reads some entry more than once."""
         return _expands(self.shape, self.params, self.args[1:]) or self.size > self.args[0].size
-
-
-def identity(shape: Shape) -> tuple[Coordinate, ...]:
-    """The index of a view that changes nothing."""
-    return tuple(Coordinate(axis if extent > 1 else None) for axis, extent in enumerate(shape))
 
 
 class Graph:
@@ -237,7 +220,7 @@ class Graph:
         """The entries of `operand` at an affine index, with one coordinate for each of its axes."""
         if operand.op in ("constant", "undefined"):
             return self.pure(operand.op, (), shape, operand.dtype, operand.params)
-        index = _canonical(index, shape)
+        index = canonical(index, shape)
         if not starts and 0 not in shape:
             if shape == operand.shape and index == identity(shape):
                 return operand
@@ -307,7 +290,7 @@ class Graph:
         guard = guard or self.full(True, BOOL, value.shape)
         if value.size == 0 or self.truth(guard) is False:
             return base
-        index = _canonical(index, value.shape)
+        index = canonical(index, value.shape)
         whole = value.shape == base.shape and index == identity(base.shape)
         if whole and not combine and self.truth(guard):
             return value
@@ -345,27 +328,10 @@ def neutral(op: str, dtype: np.dtype) -> Any:
     return low if op == "max" else high
 
 
-def compose(inner: Iterable[Coordinate], outer: Sequence[Coordinate]) -> tuple[Coordinate, ...]:
-    """The index `inner`, taken at the index `outer`. A start only marks a computed coordinate."""
-
-    def at(c: Coordinate, o: Coordinate) -> Coordinate:
-        stride = 1 if o.axis is None else c.stride * o.stride
-        return Coordinate(o.axis, stride, c.offset + c.stride * o.offset, c.start or o.start)
-
-    return tuple(c if c.axis is None else at(c, outer[c.axis]) for c in inner)
-
-
 def _logical(op: str, dtype: np.dtype) -> str:
     """The operation itself, or on bools its logical counterpart."""
     counterparts = {"add": "or", "max": "or", "mul": "and", "min": "and"}
     return counterparts.get(op, op) if dtype == BOOL else op
-
-
-def _canonical(index: Iterable[Coordinate], shape: Shape) -> tuple[Coordinate, ...]:
-    return tuple(
-        c._replace(axis=None, stride=1) if c.axis is None or shape[c.axis] == 1 else c
-        for c in index
-    )
 
 
 def _expands(shape: Shape, index: Iterable[Coordinate], starts: Sequence[Node]) -> bool:

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from jax import lax
 
-from jopt.native.graph import BOOL, INDEX, Coordinate, Graph, Node, Shape, UnsupportedError
+from jopt.native.affine import Coordinate, Shape
+from jopt.native.graph import BOOL, INDEX, Graph, Node, UnsupportedError
 
 Params = dict[str, Any]
 Rule = Callable[[Graph, Sequence[Node], Shape, Params], Node | list[Node]]
@@ -32,8 +33,9 @@ def _entry(graph: Graph, operand: Node, axis: int, position: int) -> Node:
 
 def _clamped(graph: Graph, start: Node, last: int) -> tuple[Node, Node]:
     """The start within `[0, last]`, and whether it was there already."""
-    low, high = (graph.full(v, start.dtype) for v in (0, min(last, np.iinfo(start.dtype).max)))
-    within = graph.apply("min", graph.apply("max", start, low), high)
+    # As an operation of its own it is never a loop's variable too, whose idle lanes are stale.
+    high = graph.full(min(last, np.iinfo(start.dtype).max), start.dtype)
+    within = graph.apply("confine", start, high)
     valid = graph.apply("eq", within, start)
     return graph.apply("convert", within, dtype=INDEX) if last else graph.full(0, INDEX), valid
 

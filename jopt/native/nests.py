@@ -8,10 +8,11 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 
+from jopt.native.affine import Shape
 from jopt.native.assembly import Function, Value, constant
 from jopt.native.entries import Entries, Position
 from jopt.native.fusion import Fusion, is_contiguous
-from jopt.native.graph import Node, Shape
+from jopt.native.graph import Node
 from jopt.native.memory import Index, Memory
 from jopt.native.schedule import Nest, variable
 from jopt.native.target import Target
@@ -23,6 +24,8 @@ MaskFor = Callable[[Node], Value | None]
 _UNROLLED = 12
 # A nest is tuned for speed and not for compile time if it has this much work: in a loop, and not.
 _HOT, _LARGE = 24, 512
+# A loop with this cost for each entry, and this much in all, does several entries at once.
+_LONG_CHAIN, _HEAVY, _WOVEN = 12, 1000, 2
 # The most instructions that a tile of a reduction may take.
 _TILE_CODE = 48
 # An axis shorter than this is not worth a vector.
@@ -82,7 +85,7 @@ class Nests:
             return totals
 
         first = [entries.start_total(node, self._width(nest, axis)) for node in sums]
-        totals = self._loops(nest.shape, axis, nest.cost, body, first)
+        totals = self._loops(nest.shape, axis, nest.cost, body, first, independent=True)
         for node, total in zip(sums, totals, strict=True):
             entries.keep(node, total if axis is None else entries.across(node, total))
 
@@ -188,7 +191,13 @@ class Nests:
         return None
 
     def _loops(
-        self, shape: Shape, axis: int | None, cost: int, body: Body, carried: Sequence[Value]
+        self,
+        shape: Shape,
+        axis: int | None,
+        cost: int,
+        body: Body,
+        carried: Sequence[Value],
+        independent: bool = False,
     ) -> list[Value]:
         f, vector = self._f, self._memory.vector
         trips = [-(-n // vector) if k == axis else n for k, n in enumerate(shape)]
@@ -202,14 +211,25 @@ class Nests:
                     totals = over((*at, self._fixed(start, extent, k == axis)), totals)
                 return totals
 
-            def one(start: Value, totals: list[Value]) -> list[Value]:
-                return over((*at, Index(0, ((start, 1),), int(k == axis))), totals)
+            # Long chains of dependent operations keep the processor busy only side by side.
+            heavy = independent and k == len(shape) - 1 and self._hot and cost >= _LONG_CHAIN
+            heavy = heavy and trips[k] >= 4 * _WOVEN and math.prod(trips) * cost >= _HEAVY
+            stride = step * (_WOVEN if heavy else 1)
 
-            whole = extent - extent % step
-            totals = f.loop(whole, step, one, totals)
-            return (
-                over((*at, self._fixed(whole, extent, True)), totals) if whole < extent else totals
-            )
+            def one(start: Value, totals: list[Value]) -> list[Value]:
+                if not heavy:
+                    return over((*at, Index(0, ((start, 1),), int(k == axis))), totals)
+                with f.interleaved() as mark:
+                    for offset in range(0, stride, step):
+                        totals = body((*at, Index(offset, ((start, 1),), int(k == axis))), totals)
+                        mark()
+                return totals
+
+            whole = extent - extent % stride
+            totals = f.loop(whole, stride, one, totals)
+            for start in range(whole, extent, step):
+                totals = over((*at, self._fixed(start, extent, k == axis)), totals)
+            return totals
 
         return over((), list(carried))
 

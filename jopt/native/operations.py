@@ -71,6 +71,8 @@ def _on_integers(f: Function, op: str, args: Sequence[Value], signed: bool) -> V
         return f.binary(f"icmp {op}" if op in ("eq", "ne") else f"icmp {prefix}{op}", x, y)
     if op in ("max", "min"):
         return f.intrinsic(prefix + op, x, y)
+    if op == "confine":
+        return f.intrinsic(prefix + "min", f.intrinsic(prefix + "max", x, zero), y)
     if op in ("not", "neg"):
         return f.binary("xor", x, ones) if op == "not" else f.binary("sub", zero, x)
     if op == "abs":

@@ -8,17 +8,19 @@ from typing import Any
 import numpy as np
 
 from jopt.native import uniformity
-from jopt.native.fusion import Fusion
+from jopt.native.fusion import Fusion, is_contiguous
 from jopt.native.graph import Graph, Node, Region, UnsupportedError
-from jopt.native.schedule import Assignment, Step, schedule, work
+from jopt.native.schedule import Assignment, Step, schedule, work, workload
 from jopt.native.target import Target
 from jopt.native.translation import translate
 
 Levels = tuple[int, ...]
 """The levels of a nest of batches, outermost first, at which an operand has an axis."""
 
-# An instance with a larger array than this fills the vector unit by itself, and the arrays of all
-# lanes together would leave the cache.
+# An instance with an array of this many vectors may fill the vector unit by itself, if this share
+# of its work can. Then it needs no masks, and waits for no other.
+_MANY_VECTORS, _NEARLY_ALL = 256, 0.85
+# With a larger array than this, the arrays of all lanes together would leave the cache.
 _LARGEST_ON_LANES = 2**13
 # Beyond these, XLA's threads and BLAS serve better: the entries of an array that one instance has,
 # of one that it shares, and the multiplications in a product of matrices or a factorization.
@@ -92,18 +94,32 @@ def make_plan(
     floats = [node for node, _ in weighted if node.dtype.kind == "f"]
     single = 2 * sum(node.dtype.itemsize == 4 for node in floats) > len(floats)
     vector = max(target.bits // (32 if single else 64), _FEWEST_LANES)
-    width = vector if depth and largest <= _LARGEST_ON_LANES else 1
-    resumable = uniformity.resumable_loops(graph.top) if width > 1 else []
 
     outputs = [Node("output", (x,), x.shape, x.dtype, None, graph.top) for x in results]
     for output in outputs:
         output.varying = True
     copies = [Assignment(output, output.args[0]) for output in outputs if output.size]
+    on_lanes = depth > 0 and largest <= _LARGEST_ON_LANES
+    if on_lanes and largest >= _MANY_VECTORS * vector:
+        on_lanes = not _fills_vectors(schedule(fusion, graph.top, copies)[1], vector, largest)
+    width, resumable = (vector, uniformity.resumable_loops(graph.top)) if on_lanes else (1, [])
     shared, own = schedule(fusion, graph.top, copies)
     arrays = [array for _, array in tables]
     return Plan(
         inputs, positions, arrays, outputs, depth, width, vector, fusion, shared, own, resumable
     )
+
+
+def _fills_vectors(steps: list[Step], vector: int, largest: float) -> bool:
+    """Whether nearly all work runs along long axes, and reads no large array that lanes share."""
+    total = along = 0.0
+    for nest, operations in workload(steps):
+        axes = {len(nest.shape) - 1, len(nest.assignments[0].target.shape) - 1} - {-1}
+        long = (a for a in axes if a < len(nest.shape) and nest.shape[a] >= 2 * vector)
+        shares = any(not node.varying and node.size > 2 * largest for node, _ in nest.reads)
+        total += operations
+        along += operations * (not shares and any(is_contiguous(nest.reads, a) for a in long))
+    return along >= _NEARLY_ALL * total
 
 
 def _weighted(region: Region, fusion: Fusion, rarity: int) -> Iterator[tuple[Node, int]]:

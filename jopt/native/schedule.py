@@ -5,8 +5,9 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple, TypeAlias
 
+from jopt.native.affine import Shape, identity
 from jopt.native.fusion import Fusion, Read, is_contiguous, scattered
-from jopt.native.graph import Node, Region, Shape, identity
+from jopt.native.graph import Node, Region
 from jopt.native.uniformity import dependents
 
 # For estimates of work: the passes of a loop of unknown length, and the odds of a branch.
@@ -71,21 +72,27 @@ def nests(steps: Iterable[Step]) -> Iterator[Nest]:
                 yield from nests(part)
 
 
-def work(steps: Iterable[Step], skipped: Sequence[Node] = ()) -> float:
-    """An estimate of the operations in the steps, without the passes of the skipped loops."""
-    total = 0.0
+def workload(
+    steps: Iterable[Step], skipped: Sequence[Node] = (), runs: float = 1
+) -> Iterator[tuple[Nest, float]]:
+    """Each nest with an estimate of its operations, leaving out the passes of the skipped loops."""
     for step in steps:
         if isinstance(step, Nest):
-            total += math.prod(step.shape) * max(step.cost, 1)
-        elif step.node.op == "cond":
-            total += _ODDS * sum(work(part, skipped) for part in step.parts)
-        else:
-            first, test, body = (work(part, skipped) for part in step.parts)
-            if step.node not in skipped:
-                total += first + (test + body) * (step.node.params or _PASSES)
-            elif any(isinstance(s, Control) and s.node in skipped for s in step.parts[2]):
-                total += first + test + body
-    return total
+            yield step, runs * math.prod(step.shape) * max(step.cost, 1)
+            continue
+        counts: list[float] = [_ODDS, _ODDS]
+        if step.node.op == "while":
+            passes = step.node.params or _PASSES
+            if step.node in skipped:
+                passes = any(isinstance(s, Control) and s.node in skipped for s in step.parts[2])
+            counts = [1, passes, passes]
+        for part, count in zip(step.parts, counts, strict=True):
+            yield from workload(part, skipped, runs * count)
+
+
+def work(steps: Iterable[Step], skipped: Sequence[Node] = ()) -> float:
+    """The sum of `workload`."""
+    return sum(operations for _, operations in workload(steps, skipped))
 
 
 def schedule(

@@ -8,7 +8,8 @@ import dataclasses
 import math
 from collections.abc import Iterable, Iterator, Sequence
 
-from jopt.native.graph import Node, identity
+from jopt.native.affine import identity
+from jopt.native.graph import Node
 from jopt.native.schedule import Control, Nest, Step, nests, variable
 
 ALIGNMENT = 64

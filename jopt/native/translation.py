@@ -10,7 +10,8 @@ from jax.extend import core
 
 from jopt.core.modes import library_modes
 from jopt.native import arithmetic, control, expansions, gamma, indexing, lapack
-from jopt.native.graph import BOOL, INDEX, Coordinate, Graph, Node, UnsupportedError
+from jopt.native.affine import Coordinate
+from jopt.native.graph import BOOL, INDEX, Graph, Node, UnsupportedError
 from jopt.native.indexing import Params
 
 TYPES = frozenset(map(np.dtype, ("?", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f4", "f8")))

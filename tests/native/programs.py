@@ -12,7 +12,7 @@ from jax import lax
 from jopt.native import kernel
 
 DTYPES = [*map(np.dtype, "dddffiiqbhBHIQ?")]
-EXTENTS = [0, 1, 1, 2, 2, 3, 3, 3, 4, 5, 5, 8, 8, 9, 17]
+EXTENTS = [0, 1, 1, 2, 2, 3, 3, 3, 4, 5, 5, 8, 8, 9, 17, 37]
 MODES = ["clip", "fill"]
 
 
@@ -71,7 +71,7 @@ class Writer:
         for _ in range(steps):
             is_nested = self.depth < 3 and self.rng.random() < 0.18
             results = pick(self.rng, nested if is_nested else simple)()
-            self.pool += [x for x in jax.tree.leaves(results) if x.size <= 700 and x.ndim <= 4]
+            self.pool += [x for x in jax.tree.leaves(results) if x.size <= 1000 and x.ndim <= 4]
         return self
 
     def op_binary(self):

@@ -87,6 +87,20 @@ def test_shared_data_is_not_copied(native):
     assert memory.temp_size_in_bytes < 10 * matrix.nbytes * max(os.cpu_count() // 4, 1)
 
 
+def test_an_idle_lane_indexes_nothing_out_of_range():
+    def total(indices, count):
+        def step(carry):
+            inside = jnp.clip(carry[0] + 1, 0, 19)
+            taken = jnp.take(jnp.arange(20.0) ** 2, inside, mode="clip")
+            return inside, carry[1] + 1, carry[2].at[inside].add(taken, mode="clip")
+
+        return lax.while_loop(lambda c: c[1] < count, step, (indices, 0, jnp.zeros(20)))
+
+    args = np.full((9, 30), 2**30, np.int32), np.arange(9) % 3
+    got, right = jax.vmap(kernel(total))(*args), jax.vmap(total)(*args)
+    jax.tree.map(np.testing.assert_array_equal, got, right)
+
+
 def test_the_plain_form_serves_derivatives_and_accelerators():
     f = kernel(lambda x: lax.while_loop(lambda y: y < 2 * x, lambda y: y + x, x), lambda x: 2 * x)
     assert jax.vmap(f)(jnp.array([1.0, 3.0])).tolist() == [2, 6]

@@ -10,7 +10,7 @@ import scipy.special
 from jax import lax
 
 import jopt
-from jopt.native import kernel
+from jopt.native import kernel, plan
 
 FLOATS = pytest.mark.parametrize("dtype", [np.float32, np.float64])
 ULPS = {
@@ -90,7 +90,8 @@ def test_the_derivatives_of_lgamma(dtype):
 
 
 @pytest.mark.parametrize(("n", "dtype"), [(1, float), (5, float), (6, np.float32), (35, float)])
-def test_factorizations_give_what_xla_gives(n, dtype):
+def test_factorizations_give_what_xla_gives(n, dtype, monkeypatch):
+    monkeypatch.setattr(plan, "_MANY_VECTORS", np.inf)
     matrices = np.random.default_rng(n).normal(size=(5, n + 2, n)).astype(dtype)
     matrices[3, 0, 0] = np.nan
 

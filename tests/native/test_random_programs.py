@@ -10,10 +10,18 @@ import numpy as np
 import pytest
 
 import jopt
-from jopt.native import kernel, target
+from jopt.native import kernel, nests, target
 from tests.native.programs import case
 
 NARROW = target.Target(target.host().triple, "x86-64", "+sse2")
+
+
+@pytest.fixture(autouse=True)
+def tune_small_loops(monkeypatch, seed):
+    """Every other program gets the code of large loops."""
+    if seed % 2:
+        for name in ("_HOT", "_LARGE", "_HEAVY", "_LONG_CHAIN"):
+            monkeypatch.setattr(nests, name, 1)
 
 
 def check(seed):
