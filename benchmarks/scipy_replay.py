@@ -4,6 +4,7 @@ python benchmarks/scipy_replay.py [linprog milp minimize least_squares curve_fit
 
 Each distinct call is made again in both libraries. A program is distinct by its data, and is
 replayed against HiGHS with the default method and options; `milp` keeps its time and node limits.
+A function that JAX cannot trace is tried once more, with `jax.numpy` in the place of NumPy.
 """
 
 import collections
@@ -14,11 +15,11 @@ import inspect
 import io
 import os
 import sys
-import time
 import warnings
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
@@ -103,6 +104,20 @@ def outcome(function, call):
             return error
 
 
+@contextlib.contextmanager
+def with_jax_numpy():
+    """What a user would do about a function in NumPy: have SciPy's tests import `jax.numpy`."""
+    modules = [m for m in list(sys.modules.values()) if str(TESTS) in str(vars(m).get("__file__"))]
+    with pytest.MonkeyPatch.context() as patch:
+        for module in modules:
+            for name, value in list(vars(module).items()):
+                if value is np:
+                    patch.setattr(module, name, jnp)
+                elif callable(value) and value is vars(np).get(name) and hasattr(jnp, name):
+                    patch.setattr(module, name, getattr(jnp, name))
+        yield
+
+
 def marginals(result):
     blocks = result.ineqlin, result.eqlin, result.lower, result.upper
     return np.concatenate([block.marginals for block in blocks])
@@ -153,6 +168,9 @@ def compare(name, call):
         return f"left out: over {LARGEST_PROGRAM} variables", ""
     ours = outcome(getattr(jopt.scipy, name), call)
     if isinstance(ours, UntraceableError):
+        with with_jax_numpy():
+            ours = outcome(getattr(jopt.scipy, name), call)
+    if isinstance(ours, UntraceableError):
         return "left out: JAX cannot trace the function", ""
     theirs = outcome(getattr(scipy.optimize, name), call)
     raised = isinstance(theirs, Exception), isinstance(ours, Exception)
@@ -185,12 +203,10 @@ def compare(name, call):
 def replay(name, calls):
     counts = collections.Counter()
     for i, (test, call) in enumerate(calls):
-        began = time.process_time()
         kind, detail = compare(name, call)
         counts[kind] += 1
-        seconds = time.process_time() - began
-        if not kind.startswith(("agree", "left out")) or seconds > 30:
-            print(f"  {i} {test}: {kind}: {detail} ({seconds:.0f} s)", flush=True)
+        if not kind.startswith(("agree", "left out")):
+            print(f"  {i} {test}: {kind}: {detail}", flush=True)
         # Compiled programs hold memory mappings, of which a process has a limited number.
         if (
             Path("/proc/self/maps").exists()

@@ -56,6 +56,8 @@ class _Method(NamedTuple):
     fields: tuple[str, ...] = ("jac",)
 
 
+# SciPy's default tolerances. A solve aims for jopt's, but its limit on steps was set for these.
+_SIMPLEX_TOL, _GRADIENT_TOL, _KKT_TOL = 1e-4, 1e-5, 1e-6
 _DESCENT, _TRUST = Codes(0, 1, 2, 3), Codes(0, 1, 2)
 _BOUNDS, _BOTH, _HESSIAN = ("bounds",), ("bounds", "constraints"), ("jac", "hess")
 _METHODS = {
@@ -140,10 +142,15 @@ def minimize(
     solve = functools.partial(
         front.minimize, lambda z: function(to_point(z)).reshape(()), x0, solver=solver, bounds=box
     )
+    keywords = rest.finish("catol", "feasibility_tol")
+    enough = (
+        _SIMPLEX_TOL if isinstance(solver, NelderMead) else _KKT_TOL if listed else _GRADIENT_TOL
+    )
     solution, ending = observed(
-        functools.partial(solve, **parts, **rest.finish("catol", "feasibility_tol")),
+        functools.partial(solve, **parts, **keywords),
         observer if callback or points else None,
         "callback" if callback else "return_all",
+        enough if keywords["tol"] is None else None,
     )
     x, steps = as_numpy((to_point(solution.x), solution.steps))
     fields = {"x": x, "fun": solution.value, "nit": steps, "nfev": steps + 1}

@@ -65,9 +65,12 @@ def _least(values: list[UserInput]) -> UserInput:
 
 
 def observed(
-    solve: Callable[..., Solution], observer: Callable[[History, int], object] | None, name: str
+    solve: Callable[..., Solution],
+    observer: Callable[[History, int], object] | None,
+    name: str,
+    enough: float | None = None,
 ) -> tuple[Solution, UserInput]:
-    """Solve, and show each step to the observer. Returns the solution and how it ended.
+    """Solve, and show each step to the observer. Returns the solution and its `ending_of`.
 
     A compiled loop cannot call Python, so the steps are recorded in a second run, whose length the
     first has shown. If the observer stops it, a third ends at that step.
@@ -84,7 +87,7 @@ def observed(
                 observer(record.history, step)
             except StopIteration:
                 return solve(max_steps=step, progress=False), STOPPED
-    return solution, ending_of(solution)
+    return solution, ending_of(solution, enough)
 
 
 def call_back(callback: UserFunction, x: np.ndarray, **fields: UserInput) -> None:

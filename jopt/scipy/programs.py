@@ -13,7 +13,7 @@ from jopt.core.record import UserInput
 from jopt.core.solution import Solution
 from jopt.core.status import Status
 from jopt.driver.protocol import Solver
-from jopt.problems.programs.input import Data, read_integrality
+from jopt.problems.programs.input import Data, read_integrality, read_vector
 from jopt.problems.programs.quadratic import QuadraticProgram
 from jopt.scipy.inputs import Limits, matrix, numbers, require_finite
 from jopt.scipy.options import Options, method_in
@@ -131,7 +131,7 @@ def milp(
     """
     warn_if_cut(c)
     c = numbers(c, "c")
-    c = c.reshape(c.shape or 1)
+    c = read_vector(c.reshape(c.shape or 1), "c")
     require_finite(c=c)
     limits = Limits.of_sides((0, None) if bounds is None else bounds, c.size, c.dtype)
     A_ub, b_ub, A_eq, b_eq = read_rows(constraints, c)

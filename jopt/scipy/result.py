@@ -125,10 +125,17 @@ def result_of(ending: UserInput, text: str = "message", /, **fields: PyTree) -> 
     return result
 
 
-def ending_of(solution: Solution) -> UserInput:
-    """The status. A tolerance beyond what rounding allows is no failure, as it is none in SciPy."""
+def ending_of(solution: Solution, enough: float | None = None) -> UserInput:
+    """The status. A tolerance beyond what rounding allows is no failure, as it is none in SciPy.
+
+    Args:
+        solution: The solve's.
+        enough: An optimality that passes if the solver can get no further, or runs out of steps.
+    """
     status, optimality = as_numpy((solution.status, solution.optimality))
     resolved = (status == int(Status.STALLED)) & (optimality <= default_tol(optimality.dtype))
+    if enough is not None:
+        resolved |= (status <= int(Status.STALLED)) & (optimality <= enough)
     return where(resolved, int(Status.SUCCESS), status)
 
 

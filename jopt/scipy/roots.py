@@ -65,6 +65,9 @@ def root(
     fun, jac = (with_arguments(f, args) for f in (fun, jac))
     fun, jac = _reshaping(fun, jac, shape, rest.take("col_deriv", False))
     function = traced(fun, jac, x0, "fun")
+    if function.output.dtype.kind == "c" and x0.dtype.kind != "c":
+        x0 = x0.astype(np.promote_types(x0.dtype, np.complex64))
+        function = traced(fun, jac, x0, "fun")
 
     def observer(record: History, step: int) -> None:
         x = record.x[step]

@@ -62,7 +62,7 @@ def _one_sided(constraint: UserInput, c: Data) -> tuple[list[UserInput], list[Us
         )
     if isinstance(A, SparseMatrix) and not is_traced(A):
         A = scipy.sparse.csr_array((A.data, (A.rows, A.columns)), A.shape)
-    limits = with_infinities(Limits.of(lower, upper, A.shape[0], "A constraint", c.dtype))
+    limits = with_infinities(Limits.of(lower, upper, A.shape[0], "(lb, ub)", c.dtype))
     A, (equal, low, high) = to_dense(A), limits.rows()
     unequal = [(-A[low], -limits.lower[low]), (A[high], limits.upper[high])]
     return unequal, [(A[equal], limits.lower[equal])]

@@ -176,3 +176,13 @@ def test_float32_and_a_method_without_bounds():
         result = minimize(bowl, [3, 4], method="bfgs", bounds=[(2, 5)] * 2, options={"gtol": 1e-9})
     assert result.success and result.x.dtype == np.float32
     assert_allclose(result.x, [1, 2.5], rtol=1e-5)
+
+
+@slow
+def test_a_step_limit_that_suits_scipys_tolerance():
+    steps = minimize(bowl, [3, 4], method="Nelder-Mead", tol=1e-4).nit
+    assert minimize(bowl, [3, 4], method="Nelder-Mead").nit > steps
+    call = {"method": "Nelder-Mead", "options": {"maxiter": steps}}
+    result = minimize(bowl, [3, 4], **call)
+    assert result.success and not minimize(bowl, [3, 4], tol=1e-8, **call).success
+    assert_allclose(result.x, [1, 2.5], rtol=1e-4)

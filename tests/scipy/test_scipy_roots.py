@@ -36,6 +36,7 @@ def test_root_fails_without_raising_and_keeps_shapes():
     assert ours.root(lambda x: x**2 + 1, [2.0]).status == 5
     result = ours.root(lambda z: z**2 + 4, np.full((2, 2), 1 + 1j), method="broyden1")
     assert_allclose(result.x, np.full((2, 2), 2j), atol=1e-8)
+    assert_allclose(ours.root(lambda z: z - 1j, [0.0], method="df-sane").x, [1j])
 
 
 def test_root_has_a_gradient():
