@@ -20,6 +20,7 @@ nav:
       - scalar.md
       - complex.md
       - programs.md
+      - sparse.md
       - sparse-and-box.md
       - program-forms.md
       - integer.md
@@ -45,4 +46,4 @@ plugins:
             # The members that are public; the others serve the package's own solvers.
             filters:
               - "^[A-Z]"
-              - "^(success|message|dense|standard_form|dual|convergence|iterates|polygon)$"
+              - "^(from_scipy|from_dense|from_bcoo|with_data|success|message|dense|standard_form|dual|convergence|iterates|polygon)$"

@@ -10,6 +10,7 @@ from program_checks import ACCURACY, Answer, violation
 
 # qpax is dense and has no bounds, so each bound is a row: larger problems take it minutes.
 QPAX_SIZE = 1000
+SECONDS = 60.0
 
 
 def with_highs(p):
@@ -25,6 +26,7 @@ def with_highs(p):
     matrix.start_, matrix.index_, matrix.value_ = A.indptr, A.indices, A.data
     solver = highspy.Highs()
     solver.setOptionValue("output_flag", False)
+    solver.setOptionValue("time_limit", SECONDS)
     solver.passModel(model)
     solver.run()
     status = solver.modelStatusToString(solver.getModelStatus()).lower()

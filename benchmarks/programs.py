@@ -2,12 +2,15 @@
 
 Run `python benchmarks/programs.py [SET ...]`. A problem is solved if its objective and scaled
 violation are within 1e-6, or its certificate holds, by the checks in `program_checks.py`. Size is
-rows plus columns. The times of JAX solvers include compiling.
+rows plus columns. A cell has the processor time of one solve, with the peers' set-up and without
+jopt's first call, which analyzes and compiles and has its own column. The mean is geometric,
+shifted by 10 ms, over the problems that both jopt and the contender solve.
 """
 
 import argparse
 import csv
 import importlib
+import resource
 import time
 import warnings
 
@@ -20,6 +23,7 @@ import jopt
 
 SETS = ["netlib", "netlib_infeasible", "maros_meszaros", "mpc", "mps_forms", "portfolio", "miplib"]
 FRONTIER_ACCURACY = 1e-4
+SHIFT = 0.01
 
 
 def with_jopt(problem, solver):
@@ -29,8 +33,8 @@ def with_jopt(problem, solver):
 
 
 def timed(run, *arguments):
-    began = time.perf_counter()
-    return run(*arguments), time.perf_counter() - began
+    began = time.process_time()
+    return run(*arguments), time.process_time() - began
 
 
 def print_row(*cells):
@@ -53,27 +57,45 @@ def chosen(name, options):
                 yield entry
 
 
+def shifted_mean(seconds):
+    return np.exp(np.mean(np.log(np.add(seconds, SHIFT)))) - SHIFT
+
+
 def report_files(name, options, solver, peers):
-    print_head(name, "problem", "size", "steps", "jopt", *peers)
-    tally = {contender: [] for contender in ("jopt", *peers)}
+    print_head(name, "problem", "size", "steps", "first call", "jopt", *peers)
+    tried, solved, slowest = ({who: [] for who in ("jopt", *peers)}, {}, 0)
     for entry in chosen(name, options):
         with warnings.catch_warnings(action="ignore"):
             problem = jopt.read_mps(DATA / name / entry["file"])
         if problem.integrality is not None:
             continue
-        program, cells = as_program(problem), []
+        program, cells, first = as_program(problem), [], timed(with_jopt, problem, solver)[1]
         runs = {"jopt": timed(with_jopt, problem, solver)}
-        runs |= {peer: timed(run, program) for peer, run in peers.items()}
-        for contender, (answer, seconds) in runs.items():
+        alone = entry["name"] in options.alone
+        runs |= {peer: (None, 0) if alone else timed(run, program) for peer, run in peers.items()}
+        for who, (answer, seconds) in runs.items():
             result = answer and verdict(program, answer, entry)
-            tally[contender] += [result == "solved"] if answer else []
+            tried[who] += [entry["name"]] if answer else []
+            if result == "solved":
+                solved.setdefault(who, {})[entry["name"]] = seconds
             cells.append(f"{result}, {seconds:.3g} s" if answer else "not run")
-        print_row(entry["name"], entry["size"], runs["jopt"][0].steps, *cells)
+        print_row(entry["name"], entry["size"], runs["jopt"][0].steps, f"{first:.3g} s", *cells)
+        slowest = max(slowest, first)
         if name != "mpc":
             # Only that set repeats its shapes, and live executables use up memory mappings.
             jax.clear_caches()
-    print_row("**solved**", "", "", *(f"{sum(t)} of {len(t)}" for t in tally.values()))
-    print()
+    counts = (f"{len(solved.get(who, ()))} of {len(names)}" for who, names in tried.items())
+    print_row("**solved**", "", "", f"at most {slowest:.3g} s", *counts)
+    means, own = [], solved.get("jopt", {})
+    for who in peers:
+        both = [(own[key], s) for key, s in solved.get(who, {}).items() if key in own]
+        means.append(
+            "{:.3g} s beside {:.3g} s".format(*map(shifted_mean, zip(*both, strict=True)))
+            if both
+            else ""
+        )
+    print_row("**jopt's mean**", "", "", "", "", *means)
+    print(f"\nPeak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f} GiB\n")
 
 
 def read_portfolio(path):
@@ -120,16 +142,18 @@ def main():
     parser.add_argument("sets", nargs="*", default=SETS, help=", ".join(SETS))
     parser.add_argument("--solver", help="a solver's name, such as Simplex; by default jopt picks")
     parser.add_argument("--min-size", type=int, default=0)
-    parser.add_argument("--max-size", type=int, default=2000)
+    parser.add_argument("--max-size", type=int, default=np.inf)
     parser.add_argument("--names", nargs="+", default=(), help="just these, whatever their size")
-    parser.add_argument("--no-peers", action="store_true", help="run only jopt")
+    parser.add_argument("--alone", nargs="*", default=["qap15"], help="too slow for the peers")
+    parser.add_argument("--peers", nargs="*", default=["HiGHS", "PIQP"], help="or qpax, or none")
     parser.add_argument("--stride", type=int, default=1, help="take every n-th frontier point")
     options = parser.parse_args()
     if unknown := set(options.sets) - set(SETS):
         parser.error(f"no set named {unknown.pop()}; choose from {', '.join(SETS)}")
     jax.config.update("jax_enable_x64", True)
     solver = options.solver and getattr(jopt, options.solver)()
-    peers = {} if options.no_peers else importlib.import_module("program_peers").PEERS
+    known = importlib.import_module("program_peers").PEERS if options.peers else {}
+    peers = {name: run for name, run in known.items() if name.split()[0] in options.peers}
     for name in options.sets:
         if name == "miplib":
             importlib.import_module("miplib").report(names=options.names)

@@ -27,6 +27,7 @@ from jopt.driver.unrolled import Unrolled
 from jopt.io.lp_writer import write_lp
 from jopt.io.reader import read_lp, read_mps
 from jopt.io.writer import write_mps
+from jopt.linalg.sparse import SparseMatrix
 from jopt.native import Route, routes, use_native
 from jopt.problems.base import Problem
 from jopt.problems.bounds import Bounds
@@ -126,6 +127,7 @@ __all__ = [
     "Solution",
     "SolveError",
     "Solver",
+    "SparseMatrix",
     "State",
     "Status",
     "Subgradient",

@@ -4,12 +4,11 @@ from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
 from jopt.driver.protocol import Solver
-from jopt.linalg import saddle
 from jopt.problems.base import Problem
 from jopt.problems.equations.roots import FixedPoint, Root
 from jopt.problems.equations.scalar import Bracketed
 from jopt.problems.fitting.least_squares import LeastSquares
-from jopt.problems.programs.data import MEMORY_LIMIT, is_sparse, shape_of
+from jopt.problems.programs.data import MEMORY_LIMIT, factor_plan, is_sparse
 from jopt.problems.programs.quadratic import QuadraticProgram
 from jopt.problems.smooth import kkt
 from jopt.problems.smooth.minimization import Minimization
@@ -21,7 +20,7 @@ from jopt.solvers.programs.interior import DirectKKT, DualPivoting, InteriorPoin
 from jopt.solvers.proximal import IterativeHardThresholding, ProximalGradient
 from jopt.solvers.roots import Anderson, NewtonRoot
 from jopt.solvers.scalar import Brent
-from jopt.solvers.smooth import BFGS, LBFGS, LBFGSB
+from jopt.solvers.smooth import BFGS, LBFGS, LBFGSB, Newton, TrustRegion
 
 P = TypeVar("P", bound=Problem)
 
@@ -36,9 +35,9 @@ _SQP_ENTRIES = 2e7
 # A pivot multiplies matrices by vectors, and an interior-point step mostly by matrices, which runs
 # faster per entry. Past this many variables the pivots gain little.
 _PIVOTING_LIMIT = 64
-# Multiplications in one dense factorization: about ten seconds of a processor core, and a solve
-# takes dozens. Beyond this a method that keeps the matrices sparse is likely to finish first.
-_FACTOR_LIMIT = 2e11
+# Nanoseconds for one factorization, of which a solve takes dozens. Beyond this a method that only
+# multiplies by sparse matrices is likely to finish first.
+_FACTOR_LIMIT = 1.2e10
 
 
 class Default(NamedTuple, Generic[P]):
@@ -55,14 +54,13 @@ def _has(problem: Problem, *parts: str) -> bool:
 
 def _suits_sqp(problem: Minimization) -> bool:
     n, m = problem.layout.size, sum(kkt.counts(problem))
-    return n * n * (n + m) <= _SQP_WORK and n * m <= _SQP_ENTRIES
+    dense = n * n * (n + m) <= _SQP_WORK and n * m <= _SQP_ENTRIES
+    return dense or problem._patterns is not None
 
 
 def _too_large_to_factor(problem: QuadraticProgram) -> bool:
-    dense = saddle.plan(*shape_of(problem), problem.P is not None)
-    return dense.entries * problem.layout.dtype.itemsize > MEMORY_LIMIT or (
-        is_sparse(problem) and dense.operations > _FACTOR_LIMIT
-    )
+    time, memory = factor_plan(problem).price
+    return memory > MEMORY_LIMIT or (is_sparse(problem) and time > _FACTOR_LIMIT)
 
 
 def _only_bounds(problem: QuadraticProgram) -> bool:
@@ -94,6 +92,19 @@ DEFAULTS: tuple[Default, ...] = (
     Default(QuadraticProgram, DualPivoting, lambda p: p.layout.size <= _PIVOTING_LIMIT),
     Default(QuadraticProgram, InteriorPoint),
 )
+
+
+def with_patterns(problem: Problem, solver: Solver | None) -> Problem:
+    """A minimization with the patterns of its derivatives, if the solver would form them."""
+    if not isinstance(problem, Minimization):
+        return problem
+    forms = isinstance(solver, Newton | TrustRegion)
+    forms |= isinstance(solver, SQP) and solver.hessian == "exact"
+    return (
+        problem.with_patterns()
+        if forms or (solver is None and _has(problem, "eq", "ineq"))
+        else problem
+    )
 
 
 def default_solver(problem: Problem) -> Solver:

@@ -19,6 +19,7 @@ def least_squares(
     loss: str = "linear",
     loss_scale: Scalar = 1.0,
     has_aux: bool = False,
+    sparsity: UserInput = None,
     tol: Scalar | None = None,
     max_steps: int | None = None,
     warm_start: Solution | None = None,
@@ -42,6 +43,8 @@ def least_squares(
             `"soft_l1"` is `2(√(1 + z) − 1)`; `"cauchy"` is `ln(1 + z)`.
         loss_scale: `s`, the size of residual at which a robust loss sets in.
         has_aux: Whether `residual` returns an extra output.
+        sparsity: Where the Jacobian may be nonzero. `None` finds that from the function if the
+            problem is large, and `True` at any size; or pass a matrix, or `False` for no use of it.
 
     Examples:
         >>> t = jnp.arange(5.0)
@@ -52,7 +55,13 @@ def least_squares(
         {'a': 3.0, 'k': 0.5}
     """
     problem = LeastSquares(
-        residual, args, bounds=bounds, loss=loss, loss_scale=loss_scale, has_aux=has_aux
+        residual,
+        args,
+        bounds=bounds,
+        loss=loss,
+        loss_scale=loss_scale,
+        has_aux=has_aux,
+        sparsity=sparsity,
     )
     return solve(
         problem,

@@ -23,6 +23,7 @@ def minimize(
     eq: Callable[..., PyTree] | None = None,
     ineq: Callable[..., PyTree] | None = None,
     has_aux: bool = False,
+    sparsity: UserInput = None,
     tol: Scalar | None = None,
     max_steps: int | None = None,
     warm_start: Solution | None = None,
@@ -44,6 +45,9 @@ def minimize(
         eq: The constraints `eq(x, *args) = 0`.
         ineq: The constraints `ineq(x, *args) ≤ 0`.
         has_aux: Whether `fun` returns an extra output.
+        sparsity: Where the Hessian, or the Lagrangian's, may be nonzero. `None` finds that from the
+            functions if the problem is large and the solver forms a Hessian, and `True` always; or
+            pass a matrix, or `False` for no use of it.
 
     Examples:
         >>> def argmin(p):
@@ -52,7 +56,15 @@ def minimize(
         [4.5, 3.0]
     """
     problem = Minimization(
-        fun, args, bounds=bounds, within=within, penalty=penalty, eq=eq, ineq=ineq, has_aux=has_aux
+        fun,
+        args,
+        bounds=bounds,
+        within=within,
+        penalty=penalty,
+        eq=eq,
+        ineq=ineq,
+        has_aux=has_aux,
+        sparsity=sparsity,
     )
     return solve(
         problem,

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from jopt.api.scipy_names import front_door
 from jopt.api.solve import IMPLICIT, Derivative, HistoryOption, solve
-from jopt.core.record import PyTree, Scalar
+from jopt.core.record import PyTree, Scalar, UserInput
 from jopt.core.solution import Solution
 from jopt.driver.protocol import Solver
 from jopt.problems.equations.roots import FixedPoint, Root
@@ -17,6 +17,7 @@ def root(
     args: PyTree = (),
     *,
     solver: Solver | None = None,
+    sparsity: UserInput = None,
     tol: Scalar | None = None,
     max_steps: int | None = None,
     warm_start: Solution | None = None,
@@ -32,6 +33,8 @@ def root(
         x0: The starting point: any pytree of arrays or numbers.
         args: Passed on to `fun`; anything but a tuple is one argument.
         solver: `NewtonRoot()`, the default, `Broyden()`, `Anderson()` or `FixedPointIteration()`.
+        sparsity: Where the Jacobian may be nonzero. `None` finds that from the function if the
+            problem is large, and `True` at any size; or pass a matrix, or `False` for no use of it.
 
     Examples:
         >>> def cube_root(p):
@@ -40,7 +43,7 @@ def root(
         [2.0, 0.0833]
     """
     return solve(
-        Root(fun, args),
+        Root(fun, args, sparsity=sparsity),
         x0,
         solver=solver,
         tol=tol,

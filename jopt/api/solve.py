@@ -3,7 +3,7 @@
 from typing import Literal, TypeAlias, cast
 
 from jopt.api import checks
-from jopt.api.defaults import default_solver
+from jopt.api.defaults import default_solver, with_patterns
 from jopt.api.scipy_names import front_door
 from jopt.core.record import PyTree, Scalar
 from jopt.core.solution import Solution
@@ -60,6 +60,7 @@ def solve(
     checks.check_options(problem, solver, tol, max_steps, derivative, history)
     checks.warn_if_cut(problem, x0)
     problem = problem.trace(getattr(warm_start, "x", None) if x0 is None else x0)
+    problem = with_patterns(problem, solver)
     solver = default_solver(problem) if solver is None else solver
     solver.check(problem)
     checks.check_warm_start(warm_start, problem)

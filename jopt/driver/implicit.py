@@ -90,4 +90,5 @@ def _solve_linearized(equation: Equation, problem: Problem, rhs: Array, success:
         measure=measure,
         strict=success,
         dense_limit=equation.dense_limit,
+        direct=equation.direct and equation.direct(linearize(fixed, point)),
     )

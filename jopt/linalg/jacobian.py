@@ -10,6 +10,7 @@ from jopt.core import control
 from jopt.linalg import scaling
 from jopt.linalg.arithmetic import divide
 from jopt.linalg.cg import Product
+from jopt.linalg.sparse import Matrix, entrywise, magnitudes, row_maxima
 
 # Rounds in which the sizes of rows spread through unknowns that are zero.
 _ROUNDS = 4
@@ -27,17 +28,17 @@ def jacobian_columns(function: Callable[[Array], Array], x: Array) -> tuple[Arra
     return value, jax.vmap(jax.linear_transpose(push, x), out_axes=1)(basis)[0]
 
 
-def row_sizes(columns: Array, x: Array, value: Array) -> Array:
+def row_sizes(columns: Matrix, x: Array, value: Array) -> Array:
     """The summed sizes of each row's terms, which scale with its unit and with no unknown's.
 
     An unknown that is zero counts with the least change that would match some row's size. A row
     whose size is still unknown then gets 0.
     """
-    slopes = jnp.abs(columns)
+    slopes = magnitudes(columns)
 
     def spread(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         units, rows = carry
-        guess = divide(1, jnp.max(divide(slopes, rows), axis=1))
+        guess = divide(1, row_maxima(entrywise(divide, slopes, columns=rows)))
         units = jnp.where(units > 0, units, guess)
         return units, units @ slopes + jnp.abs(value)
 

@@ -1,6 +1,7 @@
 """Differentiable solves of a square linear system that may be singular."""
 
 from collections.abc import Callable
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,9 @@ from jopt.linalg.cholesky import cholesky
 from jopt.linalg.inverse import invert, matrix_of
 from jopt.native import kernel
 
+Direct: TypeAlias = Callable[[bool, Array], tuple[Array, Array]]
+"""From whether to transpose and a right-hand side, to an answer and whether it is one."""
+
 # Forming the matrix takes one product per unknown. Up to here that costs about as much as an
 # iterative solve of an ill-conditioned system, and is more accurate.
 DENSE_LIMIT = 256
@@ -30,6 +34,7 @@ def solve_least_norm(
     measure: Callable[[Array], Product] | None = None,
     strict: Array | bool = False,
     dense_limit: int = DENSE_LIMIT,
+    direct: Direct | None = None,
 ) -> Array:
     """Solve `product(x) = rhs`; if singular, return the least-squares answer of least norm.
 
@@ -43,6 +48,7 @@ def solve_least_norm(
         measure: As for `inverse.invert`; by default `product` itself.
         strict: Whether an answer that the dtype or the iteration cannot resolve becomes NaN.
         dense_limit: The most unknowns for which the matrix is formed.
+        direct: A faster way, to try first.
     """
     sizes = jnp.ones(rhs.shape, rhs.dtype) if sizes is None else jnp.abs(sizes)
     sizes = control.vary_like(lax.stop_gradient(sizes), rhs)
@@ -62,8 +68,16 @@ def solve_least_norm(
         resolved = (~(unresolved & strict & jnp.any(rhs != 0))).astype(x.dtype)
         return x * (resolved / resolved)
 
+    def attempt(transposed: bool, rhs: Array) -> Array:
+        if direct is None:
+            return solve(transposed, rhs)
+        x, solved = direct(transposed, rhs)
+        return control.when(~solved, lambda _: solve(transposed, rhs), x)
+
     def compiled(transposed: bool) -> Callable[[Product, Array], Array]:
-        return lambda _, rhs: kernel(lambda rhs: solve(transposed, rhs), name="linear system")(rhs)
+        return lambda _, rhs: kernel(lambda rhs: attempt(transposed, rhs), name="linear system")(
+            rhs
+        )
 
     transpose = None if semidefinite else compiled(True)
     return lax.custom_linear_solve(product, rhs, compiled(False), transpose, symmetric=semidefinite)

@@ -13,22 +13,33 @@ _WINDOW = 24
 _STAGNANT = 1e-2
 
 
-def minimal_residual(product: Product, rhs: Array, tol: float, max_steps: Array | int) -> Array:
+def minimal_residual(
+    product: Product,
+    rhs: Array,
+    tol: float,
+    max_steps: Array | int,
+    precondition: Product = lambda r: r,
+    window: int = _WINDOW,
+    flat: float = 0,
+) -> Array:
     """Solve `product(x) = rhs`, for a right-hand side of about unit size, to a relative `tol`.
 
     The generalized conjugate residual method on a sliding window (Saad, Iterative Methods for
     Sparse Linear Systems, section 6.9). The residual never grows, so an early stop is still useful.
+    It also stops at a direction that the matrix shrinks to the share `flat`.
     """
-    window = min(_WINDOW, rhs.size)
+    window = min(window, rhs.size)
     target = tol * norm(rhs)
 
     def step(carry: tuple) -> tuple:
         x, residual, seed, directions, images, steps, _ = carry
+        seed = precondition(seed)
         raw = product(seed)
         overlaps = images @ raw
         direction, image = seed - overlaps @ directions, raw - overlaps @ images
         # An image that the earlier ones span to rounding ends the Krylov space.
         alive = norm(image) > eps(rhs) ** (3 / 4) * norm(raw)
+        alive &= norm(image) > flat * norm(direction) if flat else True
         unit = jnp.where(alive, divide(1, norm(image)), 0)
         direction, image = unit * direction, unit * image
         share = dot(image, residual)

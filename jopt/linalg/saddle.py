@@ -1,21 +1,31 @@
-"""Saddle-point systems `[H Aᵀ; A −1/w] [x; y] = [f; g]`, by Cholesky factorizations."""
+"""Saddle-point systems `[H Aᵀ; A −1/w] [x; y] = [f; g]`, dense or sparse: whichever costs less."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jopt.core import control
 from jopt.core.record import Scalar
 from jopt.linalg.arithmetic import inner_products
 from jopt.linalg.cholesky import cholesky
+from jopt.linalg.quasidefinite import Price, factor_quasidefinite, price
 from jopt.linalg.sparse import Matrix, SparseMatrix, from_blocks, scale, to_dense
+from jopt.linalg.sparse.operations import diagonal as diagonal_of
+from jopt.linalg.sparse.operations import for_products, is_static, positions, to_sparse
+from jopt.linalg.sparse.structure import interleaved, saddle_triangle
+from jopt.linalg.sparse.symbolic import DENSE_SPEED, analyze
 
 # A dense product does about this many multiplications in the time of one scattered addition.
 _SCATTER_COST = 50
 # Entries scattered at once: few enough that their rows stay in the cache.
 _CHUNK = 64
+# The least that a sparse factorization costs, in nanoseconds for each entry of the matrix.
+_SPARSE_ENTRY = 20
+# The rounding that a row leaves in `H` stays this many times below the curvature there.
+_YIELD = 10
 
 
 class Saddle(NamedTuple):
@@ -31,32 +41,42 @@ class Saddle(NamedTuple):
 
 
 class Plan(NamedTuple):
-    """The cheaper order of elimination.
+    """The cheapest way to factor a system.
 
     Attributes:
-        fold: Whether the inequalities are added into `H`, or join the equalities' complement.
-        operations: Multiplications in one factorization.
-        entries: Numbers held at once.
+        sparse: Whether as one sparse matrix. If not, by dense Cholesky factors.
+        fold: Whether those add the inequalities into `H`, or into the equalities' complement.
+        price: What it takes.
     """
 
+    sparse: bool
     fold: bool
-    operations: float
-    entries: int
+    price: Price
 
 
-def plan(n: int, equalities: int, inequalities: int, curved: bool) -> Plan:
-    """Choose between the two normal forms."""
+def plan(n: int, P: Matrix | None, A_eq: Matrix | None, A_ub: Matrix | None, itemsize: int) -> Plan:
+    """Choose between the two dense normal forms and a sparse factor, by their estimated times."""
+    equalities, inequalities = (0 if A is None else A.shape[0] for A in (A_eq, A_ub))
 
-    def cost(fold: bool) -> Plan:
+    def dense(fold: bool) -> Plan:
         kept = equalities if fold else equalities + inequalities
         operations = kept**2 * n + kept**3 / 6
         entries = 2 * (equalities + inequalities) * n + 2 * kept**2
-        if fold or curved:
+        if fold or P is not None:
             operations += n**3 / 6 + n**2 * (kept / 2 + fold * inequalities)
-            entries += (2 + curved) * n**2
-        return Plan(fold, operations, entries)
+            entries += (2 + (P is not None)) * n**2
+        return Plan(False, fold, Price(operations / DENSE_SPEED + entries, entries * itemsize))
 
-    return min(cost(False), cost(inequalities > 0), key=lambda option: option.operations)
+    best = min(dense(False), dense(inequalities > 0), key=lambda option: option.price.time)
+    blocks = [A for A in (A_eq, A_ub) if A is not None and A.shape[0]]
+    given = blocks if P is None else [P, *blocks]
+    stored = sum(M.rows.size if isinstance(M, SparseMatrix) else M.size for M in given)
+    if not is_static(*given) or best.price.time < _SPARSE_ENTRY * stored:
+        return best
+    curvature = None if P is None else positions(P).symmetric
+    half = saddle_triangle(n, curvature, tuple(interleaved(positions(A))[0] for A in blocks))
+    cost = price(half.pattern, half.signs, itemsize, half.signs > 0)
+    return Plan(True, False, cost) if cost.time < best.price.time else best
 
 
 def factor_saddle(
@@ -70,17 +90,19 @@ def factor_saddle(
     """Factor the system with `H = P + diag(diagonal)` and `A = [A_eq; A_ub]`.
 
     Args:
-        P: Positive semidefinite, or `None`.
+        P: Symmetric and positive semidefinite, or `None`.
         diagonal: Positive.
-        A_eq: Rows that are never added into `H`, where large weights would drown the rest.
+        A_eq: Rows that are not added into `H`, where large weights would drown the rest, unless
+            that saves a sparse factor much fill.
         A_ub: The other rows.
         weights: One for each row, finite and not negative. Zero leaves the row out.
         regularization: The share by which each factored diagonal is raised against rounding.
     """
-    split = A_eq.shape[0]
-    fold = plan(diagonal.size, split, A_ub.shape[0], P is not None).fold
+    split, route = A_eq.shape[0], plan(diagonal.size, P, A_eq, A_ub, diagonal.dtype.itemsize)
+    if route.sparse:
+        return _sparse(P, diagonal, A_eq, A_ub, weights, regularization)
     H = None if P is None else to_dense(P)
-    if not fold:
+    if not route.fold:
         return _complement(H, diagonal, [A_eq, A_ub], weights, regularization)
     folded = weights[split:]
     gram = _gram(A_ub.T, folded)
@@ -93,6 +115,40 @@ def factor_saddle(
         return x, jnp.concatenate([y, folded * (A_ub @ x - g[split:])])
 
     return Saddle(solve, inner.ok)
+
+
+def _sparse(
+    P: Matrix | None, diagonal: Array, A_eq: Matrix, A_ub: Matrix, weights: Array, share: Scalar
+) -> Saddle:
+    """Factor the whole system, with `x` first as far as the fill allows."""
+    n, split, used = diagonal.size, A_eq.shape[0], weights > 0
+    masks = jnp.split(used.astype(weights.dtype), [split])
+    blocks = [
+        for_products(to_sparse(scale(A, mask))) for A, mask in zip((A_eq, A_ub), masks, strict=True)
+    ]
+    filled = tuple(positions(block) for block in blocks if block.shape[0])
+    half = saddle_triangle(n, None if P is None else positions(P), filled)
+    softness = 1 / jnp.where(used, weights, 1)
+    # An equality that goes before one of its variables is added into `H`. It gives way enough that
+    # its rounding there does not drown the variable's own curvature.
+    ranks, eq = analyze(half.pattern, half.signs, half.signs > 0).ranks, positions(blocks[0])
+    if (late := np.flatnonzero(ranks[n + eq.rows] < ranks[eq.columns])).size:
+        early = SparseMatrix(
+            blocks[0].data[late] ** 2, eq.rows[late], eq.columns[late], (weights.size, n)
+        )
+        softness += (
+            _YIELD * share * (early @ (1 / (diagonal + (0 if P is None else diagonal_of(P)))))
+        )
+    curvature = [] if P is None else [to_sparse(P).data[half.upper]]
+    data = jnp.concatenate([diagonal, -softness, *curvature, *(block.data for block in blocks)])
+    matrix = SparseMatrix.on(half.pattern, data)
+    factored = factor_quasidefinite(matrix, half.signs, share, half.signs > 0)
+
+    def solve(f: Array, g: Array) -> tuple[Array, Array]:
+        both = factored.solve(jnp.concatenate([f, jnp.where(used, g, 0)]))
+        return both[:n], both[n:]
+
+    return Saddle(solve, factored.ok)
 
 
 def _complement(

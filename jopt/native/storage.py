@@ -195,7 +195,7 @@ def _pack(slots: Iterable[Slot], width: int) -> int:
     total = 0
     for slot in sorted(slots, key=lambda slot: slot.first):
         size = slot.node.size * slot.node.dtype.itemsize * (width if slot.wide else 1)
-        alignment = min(ALIGNMENT, 1 << max(size - 1, 0).bit_length())
+        alignment = min(ALIGNMENT, 1 << max(int(size) - 1, 0).bit_length())
         taken = sorted(block for block in taken if block[2] >= slot.first)
         for begin, end, _ in taken:
             if slot.offset + size <= begin:

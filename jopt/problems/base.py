@@ -10,7 +10,7 @@ from jax import Array
 from jopt.core.record import PyTree, Record, static
 from jopt.core.solution import Certificate, Duals, Solution
 from jopt.linalg.layout import Layout
-from jopt.linalg.least_norm import DENSE_LIMIT
+from jopt.linalg.least_norm import DENSE_LIMIT, Direct
 from jopt.problems.accuracy import Correction
 
 
@@ -61,6 +61,7 @@ class Equation(NamedTuple):
             with the Jacobian as a product function and a right-hand side, must be built on
             `lax.custom_linear_solve`, and must return a finite answer if the system is singular.
         dense_limit: The most unknowns for which the general solve forms the Jacobian.
+        direct: From the Jacobian's product, to what `solve_least_norm` is to try first.
     """
 
     unknowns: Array
@@ -70,6 +71,7 @@ class Equation(NamedTuple):
     semidefinite: bool = False
     solve: Callable[[Callable[[Array], Array], Array], Array] | None = None
     dense_limit: int = DENSE_LIMIT
+    direct: Callable[[Callable[[Array], Array]], Direct] | None = None
 
 
 class Problem(Record, abc.ABC):

@@ -9,11 +9,14 @@ from jax import Array, lax
 
 from jopt.core import control
 from jopt.core.status import Status
-from jopt.linalg import scaling
+from jopt.linalg import scaling, sparse
 from jopt.linalg.arithmetic import divide, eps, finite_part, irregular, max_norm
 from jopt.linalg.cg import Product, cg
 from jopt.linalg.inverse import Inverse, diagonal, invert, matrix_of
 from jopt.linalg.minimal_residual import minimal_residual
+from jopt.linalg.normal import factor_normal
+from jopt.linalg.sparse import SparseMatrix, entrywise
+from jopt.linalg.square import solve_square
 from jopt.problems.accuracy import Correction, default_tol, resolution
 
 Linearization: TypeAlias = Callable[[Array], Product]
@@ -75,6 +78,7 @@ def newton_correction(
     coupled: Array | None = None,
     dense_limit: int = DENSE_LIMIT,
     seed: Array | None = None,
+    matrix: SparseMatrix | None = None,
 ) -> Correction:
     """The correction at a point of the system `function(x) = 0`.
 
@@ -93,6 +97,7 @@ def newton_correction(
             Jacobian, and save estimating both.
         dense_limit: The most unknowns for which the Jacobian is formed.
         seed: The sizes from which a dense Jacobian without symmetry is equilibrated, if not `|x|`.
+        matrix: The Jacobian, if it is sparse and is to be factored.
     """
     x, residual = lax.stop_gradient((x, residual))
     linearize = linearize or (lambda x: jax.linearize(function, x)[1])
@@ -109,7 +114,13 @@ def newton_correction(
 
     residual = within(finite_part(residual))
     product = free_linearize(x)
-    if x.size <= dense_limit:
+    if matrix is not None:
+        kept = lax.stop_gradient(
+            entrywise(lambda a, i, j: a * i * j, matrix, *[within(jnp.ones_like(x))] * 2)
+        )
+        sizes = jnp.ones_like(x) if seed is None else seed
+        model = _by_factor(kept, residual) if semidefinite else _by_lu(kept, x, residual, sizes)
+    elif x.size <= dense_limit:
         model = _by_matrix(product, free_linearize, x, residual, semidefinite, free, seed)
     elif coupled is not None:
         model = _by_cg(product, x, residual, 1 / jnp.asarray(units), coupled, steps)
@@ -172,6 +183,36 @@ def _by_matrix(
     return _Model(step, inverse.rows, weights, coupled, unexplained, inverse.indefinite, inverse)
 
 
+def _by_lu(matrix: SparseMatrix, x: Array, residual: Array, sizes: Array) -> _Model:
+    lengths = abs(matrix) @ sizes
+    rows = scaling.reciprocal(lengths, 1)
+    step, solved = solve_square(entrywise(jnp.multiply, matrix, rows), -rows * residual)
+    left, weights = jnp.abs(rows * (residual + matrix @ step)), scaling.reciprocal(sizes)
+    rounding = eps(x) ** (3 / 4) * max_norm(weights * jnp.maximum(jnp.abs(x), jnp.abs(step)))
+    unexplained = ~solved & (left > jnp.where(lengths > 0, rounding, 0))
+    return _Model(step, rows, weights, _coupled(matrix), unexplained, jnp.asarray(False))
+
+
+def _by_factor(hessian: SparseMatrix, residual: Array) -> _Model:
+    weights = jnp.sqrt(jnp.abs(sparse.diagonal(hessian)))
+    rows = scaling.reciprocal(weights)
+    shift = jnp.where(rows > 0, _flat_shift(residual), jnp.ones_like(rows))
+    factored = factor_normal(sparse.scale(hessian, rows, rows), shift, None, 4 * eps(residual))
+    step = rows * jnp.where(factored.ok, factored.solve(-rows * residual), -rows * residual)
+    unexplained = (rows == 0) & (residual != 0)
+    return _Model(step, rows, weights, _coupled(hessian), unexplained, ~factored.ok)
+
+
+def _coupled(matrix: SparseMatrix) -> Array:
+    marks = sparse.pattern(matrix)
+    return (sparse.row_sums(marks) > 1).astype(marks.dtype) @ marks > 0
+
+
+def _flat_shift(x: Array) -> float:
+    """Along a flat direction, this keeps the step that rounding causes within the resolution."""
+    return _ULPS * eps(x) / resolution(x) / 4
+
+
 def _by_products(
     product: Product,
     x: Array,
@@ -195,8 +236,7 @@ def _by_cg(
     product: Product, x: Array, residual: Array, weights: Array, coupled: Array, steps: Array | int
 ) -> _Model:
     rows = scaling.reciprocal(weights)
-    # Along a flat direction, this keeps the step that rounding causes within the resolution.
-    shift = _ULPS * eps(x) / resolution(x) / 4
+    shift = _flat_shift(x)
     rhs, tol, max_steps = -rows * residual, _FORCING, _krylov_steps(x, steps)
     if x.size > _SMALL:
         tol, max_steps = _LARGE_FORCING, _LARGE_LEAST + jnp.asarray(steps) // _LARGE_SHARE

@@ -14,6 +14,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 from jax.extend import core
+from jax.typing import ArrayLike
 
 from jopt.core.record import PyTree
 
@@ -37,7 +38,7 @@ def parts(body: Body) -> tuple[core.Jaxpr, Sequence[Array]]:
     return (body.jaxpr, body.consts) if isinstance(body, core.ClosedJaxpr) else (body, ())
 
 
-def bind(eqn: core.JaxprEqn, *operands: Array) -> list[Array]:
+def bind(eqn: core.JaxprEqn, *operands: ArrayLike) -> list[Array]:
     """Apply an equation to other operands."""
     with eqn.ctx.manager:
         result = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params))
@@ -123,6 +124,12 @@ def evaluate(body: Body, values: Sequence[Array], *operands: Array) -> list[Arra
     return [read(atom) for atom in jaxpr.outvars]
 
 
+def unscanned(outer: Sequence[Atom], inner: Sequence[Atom]) -> int:
+    """How many of a scan's operands or results are not scanned, given those of its body."""
+    # JAX's versions describe the operands differently, but what is scanned has one more axis.
+    return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
+
+
 def _literal(atom: Atom) -> Constant:
     return Constant(atom.val, None if atom.aval.shape else atom.aval.dtype)
 
@@ -184,10 +191,6 @@ def _while(
 def _scan(
     eqn: core.JaxprEqn, step: Callable[..., list[Array]], operands: list[Array]
 ) -> list[Array]:
-    # JAX's versions describe the operands differently, but what is scanned has one more axis.
-    def unscanned(outer: Sequence[Atom], inner: Sequence[Atom]) -> int:
-        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
-
     body = eqn.params["jaxpr"].jaxpr
     end, carried = unscanned(eqn.invars, body.invars), unscanned(eqn.outvars, body.outvars)
 

@@ -68,10 +68,13 @@ def test_the_default_follows_form_and_size():
     assert picked(None, [1, 1], EYE, [1, 1], smoothing=0.1) is jopt.InteriorPoint
     assert picked(EYE, [1, 1], A_eq=EYE, b_eq=[1, 1]) is jopt.DirectKKT
     assert picked(None, [1, 1], integrality=1) is jopt.BranchAndBound
+    assert picked(None, ones, big, ones) is jopt.InteriorPoint
+    # A factor of this one fills in, whatever the order.
+    big = big + scipy.sparse.random_array(big.shape, density=3e-4, rng=0)
     assert picked(None, ones, big, ones) is jopt.PDHG
     assert picked(big, ones, bounds=(0, 1)) is jopt.BoxQP
     with pytest.raises(ValueError, match=r"would need [\d.]+ GiB"):
-        jopt.quadprog(big, ones, big, ones)
+        jopt.quadprog(big, ones, bounds=(0, 1), solver=jopt.InteriorPoint())
 
 
 @pytest.mark.slow

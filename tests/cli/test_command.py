@@ -118,6 +118,17 @@ def test_a_time_limit_does_not_change_a_quick_answer(solve):
     assert (timed["x"], timed["steps"]) == (plain["x"], plain["steps"])
 
 
+def test_the_interior_point_method_runs_in_slices_that_do_not_change_its_answer(solve, monkeypatch):
+    whole = solve(LP, "--json", "--solver", "InteriorPoint")[1]
+    monkeypatch.setattr(slices, "_GROWTH", 1)
+    _, sliced, _ = solve(LP, "--json", "--solver", "InteriorPoint")
+    assert (sliced["x"], sliced["steps"]) == (whole["x"], whole["steps"])
+    assert sliced["value"] == pytest.approx(28.000000003, abs=1e-12)
+    assert "optimality" in solve(LP, "--solver", "InteriorPoint")[2]
+    stopped = solve(LP, "--json", "--solver", "InteriorPoint", "--time-limit", "0")[1]
+    assert (stopped["steps"], stopped["stopped_by"]) == (1, "time limit")
+
+
 def test_a_solver_by_name(solve):
     code, result, _ = solve(LP, "--json", "--solver", "pdhg")
     assert (code, result["solver"], result["value"]) == (0, "PDHG", pytest.approx(28))

@@ -6,6 +6,7 @@ Newton's correction then vouches for the unknowns, whatever their units.
 """
 
 import abc
+import functools
 from typing import ClassVar, Self
 
 import jax
@@ -14,7 +15,7 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
 from jopt.core import control
-from jopt.core.record import PyTree, Scalar, UserInput, foreign
+from jopt.core.record import PyTree, Scalar, UserInput, foreign, static
 from jopt.core.solution import Duals, Solution
 from jopt.core.status import Status
 from jopt.linalg import scaling
@@ -23,12 +24,17 @@ from jopt.linalg.cg import Product
 from jopt.linalg.jacobian import columns_alike
 from jopt.linalg.least_norm import solve_least_norm
 from jopt.linalg.rank_revealing import ULPS
+from jopt.linalg.sparse import SparseMatrix, entrywise
+from jopt.linalg.sparse.colouring import sparse_jacobian
+from jopt.linalg.sparse.structure import Pattern
+from jopt.linalg.square import factor_square, square_price
 from jopt.problems import stationarity
 from jopt.problems.accuracy import Correction, default_tol, resolution
 from jopt.problems.base import Equation, Iterate, Problem, Verdict, layout_of_start
 from jopt.problems.correction import DENSE_LIMIT, newton_correction, products_near
 from jopt.problems.smooth.hessian import by_differences, has_tangent
-from jopt.tracing import vector_function
+from jopt.problems.sparsity import LARGE, choose_pattern
+from jopt.tracing import VectorFunction, vector_function
 from jopt.tracing.program import operations
 
 # Equations within this factor of the largest share its scale: an equation's own size is known
@@ -52,6 +58,7 @@ class System(Problem):
 
     fun: UserInput = foreign()
     args: PyTree = ()
+    _pattern: Pattern | None = static(default=None, kw_only=True)
 
     @abc.abstractmethod
     def residual(self, x: Array) -> Array:
@@ -60,6 +67,11 @@ class System(Problem):
     @abc.abstractmethod
     def gain(self, x: Array) -> Array:
         """The factor that turns a residual near `x` into a plain step, `x − gain · residual`."""
+
+    def jacobian(self, x: Array) -> SparseMatrix:
+        """The Jacobian of a system that has a pattern. An entry that is not finite counts as 0."""
+        assert self._pattern is not None
+        return entrywise(finite_part, sparse_jacobian(self.residual, x, self._pattern)[1])
 
     def slopes(self, x: Array, residual: Array, units: Scalar) -> Array:
         """How much each equation changes over a step as long as `x`, from one point close by."""
@@ -112,6 +124,7 @@ class System(Problem):
             seed=sizes,
             steps=steps,
             dense_limit=dense_limit,
+            matrix=self.jacobian(x) if self._pattern is not None and x.size > dense_limit else None,
         )._replace(concave=False)
 
     def _rounding(self, x: Array, residual: Array, correction: Correction, stalled: Array) -> Array:
@@ -140,8 +153,19 @@ class System(Problem):
             fixed, point = lax.stop_gradient((self, x))
             sizes = _natural_sizes(jax.linearize(fixed.residual, point)[1], point, True)
             measure = products_near(lambda z: jax.linearize(self.residual, z)[1], x)
+            direct = None
+            if self._pattern is not None:
+                direct = factor_square(
+                    fixed.jacobian(point), jax.linearize(fixed.residual, point)[1]
+                )
             return solve_least_norm(
-                product, rhs, False, sizes=sizes, measure=measure, strict=solution.success
+                product,
+                rhs,
+                False,
+                sizes=sizes,
+                measure=measure,
+                strict=solution.success,
+                direct=direct,
             )
 
         return Equation(
@@ -161,6 +185,8 @@ class Root(System):
         >>> round(float(jopt.solve(jopt.Root(lambda x, p: x**3 - p, args=8.0), 1.0).x), 4)
         2.0
     """
+
+    sparsity: UserInput = foreign(default=None, kw_only=True)
 
     def residual(self, x: Array) -> Array:
         """The value of `fun`."""
@@ -185,7 +211,14 @@ class Root(System):
                 + hint
                 * (fun.range.is_complex or fun.domain.is_complex)
             )
-        return self.replace(fun=fun, args=(), _layout=fun.domain)
+        n, price = (
+            fun.domain.size,
+            functools.partial(square_price, itemsize=fun.domain.dtype.itemsize),
+        )
+        pattern = choose_pattern(
+            self.sparsity, VectorFunction.__call__, fun, fun.domain, n, price, n > LARGE
+        )
+        return self.replace(fun=fun, args=(), sparsity=None, _layout=fun.domain, _pattern=pattern)
 
 
 class FixedPoint(System):

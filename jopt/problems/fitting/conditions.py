@@ -18,6 +18,7 @@ from jopt.core import control
 from jopt.core.record import PyTree
 from jopt.linalg.arithmetic import divide, eps, max_norm, norm
 from jopt.linalg.rank_revealing import ULPS
+from jopt.linalg.sparse import Matrix, SparseMatrix, magnitudes, row_sums, scale
 from jopt.problems.accuracy import default_tol
 from jopt.problems.bounds import Bounds
 
@@ -70,15 +71,17 @@ def rounding_share(x: Array) -> float:
     return ULPS * eps(x) / default_tol(x.dtype)
 
 
-def model_terms(x: Array, columns: Array) -> Array:
+def model_terms(x: Array, columns: Matrix) -> Array:
     """For each residual, the summed sizes of the terms that the unknowns put into it."""
+    if isinstance(columns, SparseMatrix):
+        return jnp.abs(x) @ abs(columns)
     return jnp.sum(jnp.abs(columns * x[:, None]), axis=0)
 
 
-def exact_terms(x: Array, columns: Array, residual: Array, weight: Array | float) -> Array:
+def exact_terms(x: Array, columns: Matrix, residual: Array, weight: Array | float) -> Array:
     """`Sizes.terms` from the Jacobian's columns, one in each row."""
     widened = weight * (jnp.abs(residual) + rounding_share(x) * model_terms(x, columns))
-    return jnp.sum(jnp.abs(columns) * widened, axis=1)
+    return row_sums(scale(magnitudes(columns), columns=widened))
 
 
 def sketched_sizes(problem: Fit, x: Array) -> Sizes:

@@ -10,13 +10,16 @@ from jax import Array
 from jopt.core.record import PyTree, Scalar, UserInput, foreign, static
 from jopt.core.solution import Solution
 from jopt.core.status import Status
+from jopt.linalg.normal import normal_price
+from jopt.linalg.sparse.structure import Pattern
 from jopt.problems.base import Equation, Iterate, Verdict, layout_of_start
 from jopt.problems.bounds import flatten_bounds, read_bounds
 from jopt.problems.fitting import sensitivity, verdict
 from jopt.problems.fitting.conditions import is_large
 from jopt.problems.fitting.losses import LOSSES, check_loss, robust_residual
 from jopt.problems.smooth import box
-from jopt.tracing import vector_function
+from jopt.problems.sparsity import choose_pattern
+from jopt.tracing import VectorFunction, vector_function
 
 
 class LeastSquares(box.SmoothProblem):
@@ -38,6 +41,8 @@ class LeastSquares(box.SmoothProblem):
     loss: str = static(default="linear", kw_only=True)
     loss_scale: Scalar = field(default=1.0, kw_only=True)
     has_aux: bool = static(default=False, kw_only=True)
+    sparsity: UserInput = foreign(default=None, kw_only=True)
+    _pattern: Pattern | None = static(default=None, kw_only=True)
 
     def objective(self, x: Array) -> Array:
         """Half the summed loss."""
@@ -82,7 +87,18 @@ class LeastSquares(box.SmoothProblem):
         if residual.range.is_complex and self.loss != "linear":
             return self._with_loss_of_moduli().trace(x0)
         bounds = read_bounds(self.bounds, residual.domain, two_pairs_are_sides=True)
-        return self.replace(residual=residual, args=(), bounds=bounds, _layout=residual.domain)
+        layout, rows = residual.domain, residual.range.size
+        pattern = choose_pattern(
+            self.sparsity,
+            VectorFunction.__call__,
+            residual,
+            layout,
+            rows,
+            lambda pattern: normal_price(layout.size, None, pattern, layout.dtype.itemsize),
+            is_large(layout.size, rows),
+        )
+        traced = self.replace(residual=residual, args=(), bounds=bounds, _layout=layout)
+        return traced.replace(sparsity=None, _pattern=pattern)
 
     def _with_loss_of_moduli(self) -> Self:
         """The same problem as a plain fit: the flat loss would see each part of a pair alone."""
@@ -110,5 +126,5 @@ class LeastSquares(box.SmoothProblem):
     def equation(self, solution: Solution) -> Equation:
         equation = box.equation(self, solution)
         if is_large(self.layout.size, self.residual.range.size):
-            return equation
+            return sensitivity.preconditioned(self, self._pattern, solution, equation)
         return sensitivity.factored(self, solution, equation)

@@ -4,6 +4,8 @@ With `J W = Q` and `x = x* + W z`, the Hessian in `z` is `I + Wᵀ S W`, where `
 own curvature. `JᵀJ` is never formed, so a derivative loses only the digits that the answer does.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +18,11 @@ from jopt.linalg.arithmetic import divide, eps, finite_part
 from jopt.linalg.cg import Product
 from jopt.linalg.cholesky import cholesky
 from jopt.linalg.jacobian import jacobian_columns
+from jopt.linalg.normal import direct_definite
 from jopt.linalg.rank_revealing import ULPS, Factorization, factorize, without_rounding
+from jopt.linalg.sparse import entrywise
+from jopt.linalg.sparse.colouring import sparse_jacobian
+from jopt.linalg.sparse.structure import Pattern
 from jopt.native import kernel
 from jopt.problems.accuracy import resolution
 from jopt.problems.base import Equation
@@ -66,6 +72,19 @@ def _model(problem: Fit, x: Array, active: Array, success: Array) -> tuple[Array
     # A failed fit has said so already, and must not spoil a gradient that it shares.
     inverse = jnp.where(success & factors.inaccurate, jnp.nan, inverse)
     return rows, factors.basis, directions, target, inverse
+
+
+def preconditioned(
+    problem: Fit, pattern: Pattern | None, solution: Solution, plain: Equation
+) -> Equation:
+    """The equation `plain` of a large fit, whose solve a sparse `JᵀJ` can precondition."""
+    if pattern is None:
+        return plain
+    fixed, x = lax.stop_gradient((problem, solution.x))
+    residual, J = sparse_jacobian(fixed.residual, x, pattern)
+    J = entrywise(lambda entry, row: finite_part(entry * row), J, jnp.sqrt(fixed.weight(residual)))
+    free = ~_active(fixed, solution.duals)
+    return plain._replace(direct=functools.partial(direct_definite, None, J, free))
 
 
 def _active(problem: Fit, duals: Duals) -> Array:

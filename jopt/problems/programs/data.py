@@ -4,15 +4,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jopt.core.status import Status
+from jopt.linalg import saddle
 from jopt.linalg.arithmetic import all_finite, eps, max_norm
-from jopt.linalg.cholesky import cholesky
-from jopt.linalg.sparse import SparseMatrix, to_dense
+from jopt.linalg.quasidefinite import MEMORY_LIMIT
+from jopt.linalg.sparse import Matrix, SparseMatrix, magnitudes
 from jopt.problems.programs.measure import units
 from jopt.problems.programs.program import Program
 from jopt.problems.programs.rows import Rows
 
-# Half the memory of a small laptop. A factorization of this size already takes minutes.
-MEMORY_LIMIT = 4 * 2**30
 # Matrices printed to five or six digits miss being semidefinite by up to this share of a row.
 _CONVEXITY_SLACK = 1e-5
 
@@ -30,19 +29,25 @@ def data_status(problem: Program) -> Array:
 
 
 def is_convex(problem: Program) -> Array:
-    """False if `P` is clearly indefinite. It factors `P` as a dense matrix."""
-    if problem.P is None:
+    """False if `P` is clearly indefinite. It factors `P`."""
+    P, n = problem.P, problem.q.size
+    if P is None:
         return jnp.asarray(True)
-    P = to_dense(problem.P)
-    shift = convexity_shift(P, units(Rows(problem)).typical)
-    return cholesky(jnp.where(jnp.eye(len(P), dtype=bool), P + shift, P)).ok
+    shift, none = convexity_shift(P, units(Rows(problem)).typical), jnp.zeros((0, n), P.dtype)
+    return saddle.factor_saddle(P, shift, none, none, none[:, 0], 0).ok
 
 
-def convexity_shift(P: Array, sizes: Array) -> Array:
-    """What, added to the diagonal of a dense `P`, makes it definite if it is convex."""
-    sums = sizes * (abs(P) @ sizes)
-    shift = max(_CONVEXITY_SLACK, 100 * eps(P)) * sums + 10 * eps(P) * max_norm(sums)
+def convexity_shift(P: Matrix, sizes: Array) -> Array:
+    """What, added to the diagonal of `P`, makes it definite if it is convex."""
+    sums = sizes * (magnitudes(P) @ sizes)
+    shift = max(_CONVEXITY_SLACK, 100 * eps(sums)) * sums + 10 * eps(sums) * max_norm(sums)
     return jnp.where(sums > 0, shift / sizes / sizes, 1)
+
+
+def factor_plan(problem: Program) -> saddle.Plan:
+    """How the KKT system of a traced or flat program is factored, and at what price."""
+    layout, p = problem.layout, problem
+    return saddle.plan(layout.size, p.P, p.A_eq, p.A_ub, layout.dtype.itemsize)
 
 
 def shape_of(problem: Program) -> tuple[int, int, int]:
@@ -60,14 +65,25 @@ def check_dense_size(
     problem: Program, solver: object, entries: int, limit: float = MEMORY_LIMIT
 ) -> None:
     """Raise if a dense method's arrays, with this many entries in all, would exceed the limit."""
-    needed = entries * problem.layout.dtype.itemsize
+    check_memory(problem, solver, entries * problem.layout.dtype.itemsize, limit, False)
+
+
+def check_factor_size(problem: Program, solver: object, limit: float) -> None:
+    """Raise if the factor of the KKT system would exceed the limit."""
+    plan = factor_plan(problem)
+    check_memory(problem, solver, plan.price.memory, limit, plan.sparse)
+
+
+def check_memory(problem: Program, solver: object, needed: int, limit: float, sparse: bool) -> None:
+    """Raise if a solver would need more bytes than the limit."""
     if needed <= limit:
         return
     n, eq, ub = shape_of(problem)
-    mends = ["use solver=jopt.PDHG(), which keeps the matrices sparse"] * (problem.P is None)
+    mends = ["use solver=jopt.PDHG(), which factors nothing"] * (problem.P is None)
     mends += ["raise the solver's memory_limit"] * hasattr(solver, "memory_limit")
+    cause = "'s sparse factor fills in" if sparse else " works on dense matrices"
     raise ValueError(
-        f"{type(solver).__name__} works on dense matrices: {n:,} variables and {eq + ub:,} rows "
+        f"{type(solver).__name__}{cause}: {n:,} variables and {eq + ub:,} rows "
         f"would need {needed / 2**30:,.1f} GiB of memory, over the limit of {limit / 2**30:.3g} "
         f"GiB. To go on, {' or '.join(mends or ['make the problem smaller'])}."
     )

@@ -9,19 +9,20 @@ from jax import Array, lax
 
 from jopt.core import control
 from jopt.core.solution import Duals, Solution
-from jopt.linalg import saddle
-from jopt.linalg.arithmetic import dot, eps, max_norm
+from jopt.linalg.arithmetic import dot, eps
 from jopt.linalg.least_norm import solve_least_norm
+from jopt.linalg.quasidefinite import refine
 from jopt.native import kernel
 from jopt.problems.base import Equation
 from jopt.problems.programs import system as program_system
-from jopt.problems.programs.data import MEMORY_LIMIT, shape_of
+from jopt.problems.programs.data import MEMORY_LIMIT, factor_plan
 from jopt.problems.programs.measure import gradient_sizes, has_slack, units, with_units
 from jopt.problems.programs.program import Program
 from jopt.problems.programs.rows import Rows
 
-# Each sweep of refinement gains about half the dtype's digits on a regular system.
-_SWEEPS = 3
+# Each sweep of refinement gains about half the dtype's digits on a regular system. A large sparse
+# one may be ill-conditioned and has no good alternative, so it gets more while they still gain.
+_SWEEPS, _SPARSE_SWEEPS = 3, 24
 # Variables whose units are within this factor share one, so that along a flat direction of an
 # ordinary problem the derivative has the least norm.
 _ALIKE = 4
@@ -67,8 +68,7 @@ def equation(problem: Program, solution: Solution) -> Equation:
         return p.value(x) + (-worth if p.maximize else worth)
 
     solve = None
-    entries = saddle.plan(*shape_of(problem), problem.P is not None).entries
-    if entries * x.dtype.itemsize <= MEMORY_LIMIT:
+    if factor_plan(problem).price.memory <= MEMORY_LIMIT:
         softness = jnp.zeros_like(z)
         if problem.smoothing is not None:
             softness = jnp.where(smooth, rows.problem.smoothing / fixed_z**2, 0)
@@ -128,22 +128,21 @@ def _solve(
     root = jnp.sqrt(unit.cost)
     natural = jnp.concatenate([unit.x / root, jnp.where(held, root / unit.slack, 1)])
 
-    def solve(product: Callable[[Array], Array], rhs: Array) -> Array:
-        def sweep(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            total, left = carry
-            x, z = system.solve(left[:n], left[n:])
-            total += jnp.concatenate([x, jnp.where(held, z, -left[n:])])
-            return total, rhs - product(total)
+    sweeps = _SPARSE_SWEEPS if factor_plan(rows.problem).sparse else _SWEEPS
 
+    def regularized(rhs: Array) -> Array:
+        x, z = system.solve(rhs[:n], rhs[n:])
+        return jnp.concatenate([x, jnp.where(held, z, -rhs[n:])])
+
+    def solve(product: Callable[[Array], Array], rhs: Array) -> Array:
         def least_norm(_: Array) -> Array:
             def scaled(unknowns: Array) -> Array:
                 return natural * product(natural * unknowns)
 
             return natural * solve_least_norm(scaled, natural * rhs, False)
 
-        total, left = control.fori_loop(0, _SWEEPS, sweep, (jnp.zeros_like(rhs), rhs))
-        solved = max_norm(weigh * left) <= small * max_norm(weigh * rhs)
-        return control.when(~solved, least_norm, total)
+        total, error = refine(regularized, product, rhs, sweeps, weigh)
+        return control.when(~(error <= small), least_norm, total)
 
     def compiled(product: Callable[[Array], Array], rhs: Array) -> Array:
         return kernel(lambda rhs: solve(product, rhs), name="KKT system")(rhs)

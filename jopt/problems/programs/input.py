@@ -116,13 +116,8 @@ def read_smoothing(value: UserInput) -> Scalar | None:
 def _read_sparse(value: UserInput, name: str) -> SparseMatrix:
     if len(value.shape) != 2:
         raise ValueError(f"{name} is sparse with shape {value.shape}; only a matrix may be sparse.")
-    if hasattr(value, "tocoo"):
-        entries = value.tocoo()
-        data, rows, columns = entries.data, entries.row, entries.col
-    else:
-        entries = value.to_bcoo() if hasattr(value, "to_bcoo") else value
-        if getattr(entries, "n_sparse", None) != 2:
-            raise ValueError(f"{name} must be a BCOO matrix with n_batch=0 and n_dense=0.")
-        data, rows, columns = entries.data, entries.indices[:, 0], entries.indices[:, 1]
-    shape = (int(value.shape[0]), int(value.shape[1]))
-    return SparseMatrix(read_array(data, name), rows, columns, shape)
+    convert = SparseMatrix.from_scipy if hasattr(value, "tocoo") else SparseMatrix.from_bcoo
+    if getattr(value, "n_batch", 0) or getattr(value, "n_dense", 0):
+        raise ValueError(f"{name} must be a BCOO matrix with n_batch=0 and n_dense=0.")
+    matrix = convert(value)
+    return matrix.with_data(read_array(matrix.data, name))

@@ -66,12 +66,27 @@ def units(rows: Rows) -> Units:
     cost = jnp.where(cost > 0, cost, 1)
     # One huge penalty must not hide the error in the ordinary costs.
     cheapest = jnp.clip(jnp.min(jnp.where(costs > 0, costs, jnp.inf)), share * cost, cost)
+    if p.P is not None:
+        spread = _cost_of_spreading(rows, least)
+        cheapest = jnp.where(spread > 0, jnp.minimum(cheapest, spread), cheapest)
     # The user's own unit for a row may tighten its test, but not below what can be reached.
     limits, norms, natural = jnp.abs(rows.limits), rows.norms(typical), rows.norms(least)
     given = jnp.maximum(jnp.minimum(rows.norms(jnp.ones_like(least)), 1), share * natural)
     own, loosest = limits + jnp.minimum(given, natural), limits + given
     reach = 1 + max_norm(limits / norms)
     return Units(least, typical, norms, own, loosest, reach, cost, slope, share * cheapest)
+
+
+def _cost_of_spreading(rows: Rows, sizes: Array) -> Array:
+    """The most that a row which shuts out the origin costs if all its variables share the load.
+
+    With curvature that is how a row is met, for far less than any one variable would pay.
+    """
+    curvatures = sizes * (abs(rows.problem.P) @ sizes)
+    forcing = rows.present & (rows.equality | (rows.limits < 0))
+    curved = rows.row_terms((curvatures == 0).astype(sizes.dtype)) == 0
+    reach = rows.row_terms(divide(sizes, jnp.sqrt(curvatures)))
+    return max_norm(jnp.where(forcing & curved, divide(rows.limits, reach), 0)) ** 2
 
 
 def with_units(problem: Q) -> Q:

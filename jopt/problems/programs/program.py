@@ -11,7 +11,8 @@ from jax import Array
 from jopt.core.record import PyTree, UserInput, static
 from jopt.linalg.arithmetic import dot
 from jopt.linalg.layout import Layout
-from jopt.linalg.sparse import Matrix, SparseMatrix, to_dense
+from jopt.linalg.sparse import SparseMatrix, symmetric_part, to_dense
+from jopt.linalg.sparse.operations import for_products
 from jopt.problems.base import Problem
 from jopt.problems.bounds import Bounds, flatten_bounds, read_bounds
 from jopt.problems.programs import input as program_input
@@ -131,10 +132,10 @@ class Program(Problem):
 
         def array(value: UserInput, empty: tuple[int, ...] = ()) -> UserInput:
             if isinstance(value, SparseMatrix):
-                return jax.tree.map(jnp.asarray, value.replace(data=array(value.data)))
+                return value.with_data(array(value.data))
             return jnp.zeros(empty, dtype) if value is None else jnp.asarray(value, dtype)
 
-        P = None if self.P is None else _symmetric(array(self.P))
+        P = None if self.P is None else symmetric_part(array(self.P))
         integer, given = self.integrality, self.bounds or Bounds()
         bounds = flatten_bounds(given, self.layout)
         hole = None
@@ -147,9 +148,9 @@ class Program(Problem):
         return self.replace(
             P=-P if self.maximize and P is not None else P,
             q=-array(self.q) if self.maximize else array(self.q),
-            A_ub=array(self.A_ub, (0, n)),
+            A_ub=for_products(array(self.A_ub, (0, n))),
             b_ub=array(self.b_ub, (0,)).ravel(),
-            A_eq=array(self.A_eq, (0, n)),
+            A_eq=for_products(array(self.A_eq, (0, n))),
             b_eq=array(self.b_eq, (0,)).ravel(),
             bounds=bounds,
             constant=array(self.constant),
@@ -183,14 +184,3 @@ def _read_codes(codes: Array, bounds: Bounds) -> tuple[Array, Bounds, Bounds]:
     # A traced code cannot raise an error, so a wrong one spoils the data.
     lower = jnp.where(integer | semi | (codes == 0), lower, jnp.nan)
     return integer, Bounds(jnp.where(above, 0, lower), jnp.where(below, 0, upper)), hole
-
-
-def _symmetric(matrix: Matrix) -> Matrix:
-    if not isinstance(matrix, SparseMatrix):
-        return (matrix + matrix.T) / 2
-    return SparseMatrix(
-        jnp.concatenate([matrix.data, matrix.data]) / 2,
-        jnp.concatenate([matrix.rows, matrix.columns]),
-        jnp.concatenate([matrix.columns, matrix.rows]),
-        matrix.shape,
-    )

@@ -18,6 +18,8 @@ from jopt.problems.programs.program import Program
 _UNLIMITED = 1e15
 # Each sweep passes sizes on by one row. A variable that is further from any limit keeps its unit.
 _SWEEPS = 64
+# One that is further than this, as in a long chain, takes the size that its cost suggests.
+_NEAR = 4
 # Terms of one row differ by less than this in ordinary data. A size that is smaller than its
 # neighbours suggest by more came from a margin or from rounding.
 _OUTLIER = 1e3
@@ -101,8 +103,10 @@ def _propagate(links: _Links, sizes: Array, capped: Array) -> Array:
         # With no limit in reach, the problem has no scale: any variable may set one.
         found = (jnp.arange(sizes.size) == jnp.argmax(unknown)).astype(sizes.dtype)
         by_rows = links.smallest(links.mean_terms(sizes))
-        for better in (links.through_objective(sizes), capped, by_rows):
+        by_cost = links.through_objective(sizes)
+        for better in (by_cost, capped, by_rows):
             found = jnp.where(jnp.any(unknown & (better > 0)), better, found)
+        found = jnp.where((found == 0) & (count >= _NEAR), by_cost, found)
         return count + 1, jnp.where(unknown, found, sizes)
 
     def unfinished(carry: tuple[Array, Array]) -> Array:

@@ -1,16 +1,21 @@
 """Optimality conditions of a smooth objective, free or within bounds."""
 
 import abc
+import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jopt.core.record import PyTree, Scalar
 from jopt.core.solution import Duals, Solution
 from jopt.core.status import Status
 from jopt.linalg.arithmetic import all_finite, max_norm
 from jopt.linalg.cg import Product
+from jopt.linalg.least_norm import Direct
+from jopt.linalg.normal import direct_definite
+from jopt.linalg.sparse import SparseMatrix
 from jopt.problems import stationarity
 from jopt.problems.accuracy import default_tol
 from jopt.problems.base import Equation, Iterate, Problem, Verdict
@@ -80,6 +85,10 @@ class SmoothProblem(Problem):
             return jax.linearize(self.gradient, x)[1]
         return hessian.by_differences(lambda x: self.gradient(self.clip(x)), x, units)
 
+    def sparse_hessian(self, x: Array) -> SparseMatrix | None:
+        """The Hessian, if its pattern is known. An entry that is not finite counts as zero."""
+        return None
+
     def _has_hessian(self, x: Array) -> bool:
         return hessian.has_tangent(self.gradient, x)
 
@@ -118,6 +127,7 @@ def judge(problem: SmoothProblem, state: Iterate, tol: Array) -> Verdict:
         steps=state.steps,
         value=value,
         stalled=state.status == Status.STALLED,
+        matrix=problem.sparse_hessian(problem.clip(x)),
     )
     optimality = stationarity.relative(units * residual, units * gradient, scale)
     optimality = stationarity.allow_rounding(optimality, x, residual, correction, state.status)
@@ -135,6 +145,12 @@ def judge(problem: SmoothProblem, state: Iterate, tol: Array) -> Verdict:
 def equation(problem: SmoothProblem, solution: Solution) -> Equation:
     """The gradient vanishes in the free entries; the others follow their bounds."""
     x, duals = solution.x, solution.duals
+    fixed, there = lax.stop_gradient((problem, x))
+    matrix = fixed.sparse_hessian(there)
+
+    def direct(free: Array) -> Callable[[Product], Direct] | None:
+        return None if matrix is None else functools.partial(direct_definite, matrix, None, free)
+
     if problem.box is None:
         return Equation(
             unknowns=x,
@@ -142,6 +158,7 @@ def equation(problem: SmoothProblem, solution: Solution) -> Equation:
             outputs=lambda z, p: (z, duals, p.aux(z)),
             envelope=lambda p: p.objective(x),
             semidefinite=True,
+            direct=direct(jnp.asarray(True)),
         )
 
     pinned = problem.box.lower == problem.box.upper
@@ -169,4 +186,5 @@ def equation(problem: SmoothProblem, solution: Solution) -> Equation:
         outputs=outputs,
         envelope=lambda p: p.objective(point(x, p)),
         semidefinite=True,
+        direct=direct(~active),
     )

@@ -8,7 +8,12 @@ from jax import Array, lax
 from jopt.core.record import PyTree, UserInput
 from jopt.core.solution import Duals, Solution
 from jopt.core.status import Status
-from jopt.linalg.arithmetic import all_finite, divide, dot, eps, max_norm
+from jopt.linalg.arithmetic import all_finite, divide, dot, eps, finite_part, max_norm
+from jopt.linalg.cg import Product
+from jopt.linalg.least_norm import Direct
+from jopt.linalg.sparse import entrywise
+from jopt.linalg.sparse.colouring import sparse_jacobian
+from jopt.linalg.square import factor_square
 from jopt.problems import stationarity
 from jopt.problems.accuracy import Correction, default_tol, resolution
 from jopt.problems.base import Equation, Iterate, Verdict
@@ -177,7 +182,16 @@ def equation(problem: kkt.Problem, solution: Solution) -> Equation:
         return p.objective(point) + dot(multipliers, values)
 
     z = jnp.concatenate([x / units, multipliers / (curvature * weights)])
-    return Equation(z, residual, outputs, envelope, dense_limit=_DENSE_LIMIT)
+
+    def direct(product: Product) -> Direct:
+        assert problem._patterns is not None
+        fixed, point = lax.stop_gradient((problem, z))
+        _, matrix = sparse_jacobian(lambda z: residual(z, fixed), point, problem._patterns.kkt())
+        return factor_square(entrywise(finite_part, matrix), product)
+
+    equation = Equation(z, residual, outputs, envelope, dense_limit=_DENSE_LIMIT)
+    sparse = z.size > _DENSE_LIMIT and kkt.sparse_derivatives(problem) is not None
+    return equation._replace(direct=direct) if sparse else equation
 
 
 def split_duals(problem: kkt.Problem, multipliers: Array, lower: Array, upper: Array) -> Duals:

@@ -16,11 +16,15 @@ from jax import Array, lax
 
 from jopt.core import control
 from jopt.core.record import PyTree, Record, Scalar, UserInput
-from jopt.linalg.arithmetic import divide, eps, irregular, max_norm, safe_norm
+from jopt.linalg.arithmetic import divide, eps, irregular, max_norm, safe_norm, sqrt
 from jopt.linalg.layout import Layout
+from jopt.linalg.sparse import Matrix, SparseMatrix, entrywise, row_maxima, row_sums
+from jopt.linalg.sparse.colouring import sparse_jacobian
+from jopt.linalg.sparse.structure import Pattern
 from jopt.problems import stationarity
 from jopt.problems.accuracy import default_tol
 from jopt.problems.bounds import Bounds
+from jopt.problems.smooth.patterns import Patterns
 from jopt.tracing.vector import VectorFunction
 
 # A constraint within this many rounding units of its terms is met as well as the dtype allows.
@@ -40,6 +44,8 @@ class Problem(Protocol):
     def ineq(self) -> VectorFunction | None: ...
     @property
     def box(self) -> Bounds | None: ...
+    @property
+    def _patterns(self) -> Patterns | None: ...
     def objective(self, x: Array) -> Array: ...
     def value_and_gradient(self, x: Array) -> tuple[Array, Array]: ...
     def aux(self, x: Array) -> PyTree: ...
@@ -174,6 +180,26 @@ def jacobian(problem: Problem, x: Array) -> Array:
     return mode(lambda x: constraints(problem, x))(x)
 
 
+def sparse_derivatives(problem: Problem) -> Pattern | None:
+    """The pattern of the constraints' Jacobian, if that and the Hessian are sparse."""
+    return problem._patterns and problem._patterns.jacobian
+
+
+def full_jacobian(problem: Problem, x: Array) -> Matrix:
+    """The constraints' Jacobian, as a sparse matrix if it is one."""
+    if (pattern := sparse_derivatives(problem)) is None:
+        return jacobian(problem, x)
+    return sparse_jacobian(lambda x: constraints(problem, x), x, pattern)[1]
+
+
+def lagrangian_hessian(problem: Problem, x: Array, multipliers: Array) -> Matrix:
+    """The Lagrangian's Hessian, as a sparse matrix if the Jacobian is one."""
+    if problem._patterns is None or sparse_derivatives(problem) is None:
+        return jax.jacfwd(lagrangian_gradient, 1)(problem, x, multipliers)
+    pattern = problem._patterns.hessian
+    return sparse_jacobian(lambda x: lagrangian_gradient(problem, x, multipliers), x, pattern)[1]
+
+
 def lengths(x: Array) -> Array:
     """The length against which a change of each unknown is measured."""
     return jnp.maximum(1, jnp.abs(x))
@@ -192,8 +218,13 @@ def room(problem: Problem, x: Array, gradient: Array) -> Array:
     return jnp.where(gradient > 0, x - lower, upper - x)
 
 
-def sizes_from_jacobian(point: Point, J: Array, multipliers: Array, rows: Scalar = 0) -> Sizes:
+def sizes_from_jacobian(point: Point, J: Matrix, multipliers: Array, rows: Scalar = 0) -> Sizes:
     """The sizes at a point, given the `rows` of the one before."""
+    if isinstance(J, SparseMatrix):
+        largest = row_maxima(J)
+        slopes = largest * sqrt(row_sums(entrywise(lambda a, r: divide(a, r) ** 2, J, largest)))
+        terms, dual_terms = abs(J) @ jnp.abs(point.x), jnp.abs(multipliers) @ abs(J)
+        return _sizes(point, slopes, terms, dual_terms, rows)
     entries = jnp.abs(J)
     dual_terms = jnp.sum(entries * jnp.abs(multipliers)[:, None], axis=0)
     terms = jnp.sum(entries * jnp.abs(point.x), axis=1)

@@ -11,11 +11,15 @@ from jax import Array
 from jopt.core import control
 from jopt.core.record import PyTree, Scalar, UserInput, foreign, static
 from jopt.core.solution import Duals, Solution
+from jopt.linalg.arithmetic import finite_part
 from jopt.linalg.layout import Layout
+from jopt.linalg.sparse import SparseMatrix, entrywise
+from jopt.linalg.sparse.colouring import sparse_jacobian
 from jopt.problems.base import Equation, Iterate, Verdict, layout_of_start
 from jopt.problems.bounds import flatten_bounds, read_bounds
 from jopt.problems.correction import DENSE_LIMIT
-from jopt.problems.smooth import box, composite, constrained
+from jopt.problems.smooth import box, composite, constrained, patterns
+from jopt.problems.smooth.patterns import Patterns
 from jopt.problems.smooth.terms import Term, read_penalty, read_set
 from jopt.tracing import vector_function
 from jopt.tracing.modes import may_lack_a_mode
@@ -44,6 +48,8 @@ class Minimization(box.SmoothProblem):
     eq: UserInput = foreign(default=None, kw_only=True)
     ineq: UserInput = foreign(default=None, kw_only=True)
     has_aux: bool = static(default=False, kw_only=True)
+    sparsity: UserInput = foreign(default=None, kw_only=True)
+    _patterns: Patterns | None = static(default=None, kw_only=True)
     _step_size: Array | None = field(default=None, kw_only=True, repr=False)
 
     @property
@@ -135,7 +141,23 @@ class Minimization(box.SmoothProblem):
         if mesh_axes != layout.mesh_axes:
             return self._trace_for(layout._replace(mesh_axes=mesh_axes))
         composite.check_parts(traced)
-        return traced.replace(fun=fun, args=(), _layout=layout)
+        traced = traced.replace(fun=fun, args=(), _layout=layout)
+        return traced if self.sparsity is None else traced.with_patterns()
+
+    def with_patterns(self) -> Self:
+        """The traced problem with the patterns of its derivatives, for a method that forms them.
+
+        Other methods do not ask, so that new indices in the function cost them no compilation.
+        """
+        if self._patterns is not None or self.sparsity is False:
+            return self
+        return self.replace(sparsity=None, _patterns=patterns.find(self))
+
+    def sparse_hessian(self, x: Array) -> SparseMatrix | None:
+        if self._patterns is None:
+            return None
+        found = sparse_jacobian(self.gradient, x, self._patterns.hessian)[1]
+        return entrywise(finite_part, found)
 
     def flatten(self) -> Self:
         return self.replace(

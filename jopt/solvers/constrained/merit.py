@@ -8,6 +8,7 @@ from jax import Array
 
 from jopt.core import control
 from jopt.linalg.arithmetic import all_finite, divide, dot, eps, finite_part, max_norm, select
+from jopt.linalg.sparse import Matrix
 from jopt.problems.smooth import kkt
 from jopt.solvers.constrained.state import ConstrainedState
 
@@ -37,19 +38,19 @@ class Trial(NamedTuple):
     """Where a search ended; `size` is 0 if it failed, and `progress` is a decrease above noise."""
 
     point: kkt.Point
-    jacobian: Array
+    jacobian: Matrix
     size: Array
     progress: Array
 
 
-def evaluate(problem: kkt.Problem, x: Array) -> tuple[kkt.Point, Array]:
+def evaluate(problem: kkt.Problem, x: Array) -> tuple[kkt.Point, Matrix]:
     """The functions and the constraints' Jacobian."""
     point = kkt.point_at(problem, x, kkt.constraints(problem, x))
-    return point, kkt.jacobian(problem, x)
+    return point, kkt.full_jacobian(problem, x)
 
 
 def with_descent(
-    problem: kkt.Problem, state: ConstrainedState, J: Array, merit: Merit, d: Array
+    problem: kkt.Problem, state: ConstrainedState, J: Matrix, merit: Merit, d: Array
 ) -> Merit:
     """Raise the weights until the step's gain in feasibility clearly outweighs its cost."""
     before = kkt.violation(problem, state.constraints)
@@ -64,7 +65,7 @@ def with_descent(
 def search(
     problem: kkt.Problem,
     state: ConstrainedState,
-    J: Array,
+    J: Matrix,
     merit: Merit,
     target: Array,
     correct: Callable[[Array], Array],

@@ -9,11 +9,25 @@ from jax import Array
 from jopt.core import control
 from jopt.linalg.arithmetic import dot, eps, finite_part, max_norm
 from jopt.linalg.cholesky import cholesky
+from jopt.linalg.normal import factor_normal
+from jopt.linalg.sparse import (
+    Matrix,
+    SparseMatrix,
+    entrywise,
+    plus_diagonal,
+    row_maxima,
+    row_sums,
+    scale,
+    to_dense,
+)
+from jopt.linalg.sparse.operations import gram, to_sparse, total
 from jopt.problems.smooth import kkt
 from jopt.solvers.constrained.state import ConstrainedState
 from jopt.solvers.constrained.subproblem import Model, WorkingSet, stiffness
 
 _SHIFT_GROWTH = 4.0
+# The penalty on a row of a sparse Jacobian with more entries would make the Hessian dense.
+_LONGEST_PENALIZED = 100
 
 
 class Units(NamedTuple):
@@ -32,8 +46,8 @@ class Units(NamedTuple):
 def scale_model(
     problem: kkt.Problem,
     state: ConstrainedState,
-    hessian: Array,
-    J: Array,
+    hessian: Matrix,
+    J: Matrix,
     least: Array,
     price: Array,
 ) -> tuple[Model, Units]:
@@ -46,24 +60,26 @@ def scale_model(
     lengths = kkt.lengths(x)
     lengths = jnp.where(upper > lower, jnp.minimum(lengths, upper - lower), lengths)
     # A Hessian that does not exist here, as of a norm at zero, is no reason to stop.
-    hessian = finite_part(hessian)
-    curvatures = lengths * jnp.max(jnp.abs(hessian) * lengths, axis=1)
+    hessian = entrywise(finite_part, hessian)
+    curvatures = lengths * row_maxima(scale(hessian, columns=lengths))
     curvatures = jnp.maximum(curvatures, jnp.maximum(max_norm(lengths * state.gradient), least))
     value = jnp.min(curvatures)
     unit = lengths * jnp.sqrt(value / curvatures)
 
-    widths = jnp.maximum(jnp.max(jnp.abs(J) * lengths, axis=1), jnp.abs(state.constraints))
+    widths = jnp.maximum(row_maxima(scale(J, columns=lengths)), jnp.abs(state.constraints))
     # A row that happens to be flat here must not bar the steps that mend a far larger violation.
     worst = max_norm(kkt.violation(problem, state.constraints))
     widths = jnp.where(
         widths > 0, jnp.clip(worst, widths, widths * eps(x) ** (-1 / 4)), jnp.maximum(worst, 1)
     )
-    rows = jnp.sqrt(jnp.sum((J * unit / widths[:, None]) ** 2, axis=1))
+    rows = jnp.sqrt(
+        row_sums(entrywise(lambda a, row, column: (a * column / row) ** 2, J, widths, unit))
+    )
     rows = widths * jnp.maximum(rows, eps(x))
     model = Model(
-        H=hessian / value * unit * unit[:, None],
+        H=entrywise(lambda h, row, column: h / value * column * row, hessian, unit, unit),
         g=state.gradient * unit / value,
-        A=J * unit / rows[:, None],
+        A=entrywise(lambda a, row, column: a * column / row, J, rows, unit),
         c=state.constraints / rows,
         lower=(lower - x) / unit,
         upper=(upper - x) / unit,
@@ -88,17 +104,33 @@ def convexify(model: Model, active: WorkingSet, damping: Array, bold: Array) -> 
     shift is the last resort; it starts at `damping`, and is skipped only if `bold`.
     """
     H, floor = model.H, least_shift(model.g)
-    identity = np.eye(model.g.size, dtype=H.dtype)
     # Far above the Hessian's entries, and far below the subproblem's own penalty.
-    weight = eps(H) ** (-1 / 4)
-    rows = jnp.where(active.rows[:, None], model.A, 0)
-    penalty = weight * (rows.T @ rows + identity * ~active.free)
+    weight, held, A = eps(model.g) ** (-1 / 4), active.rows, model.A
+    rows: Matrix
+    penalty: Matrix
+    if isinstance(A, SparseMatrix):
+        short = np.bincount(A.rows, minlength=A.shape[0]) <= _LONGEST_PENALIZED
+        rows = scale(A, (held & short).astype(A.dtype))
+        penalty = gram(to_sparse(rows), short)
+    else:
+        rows = dense = jnp.where(held[:, None], A, 0)
+        penalty = dense.T @ dense
+
+    def mended(penalized: Array, shift: Array) -> Matrix:
+        share = weight * penalized.astype(shift.dtype)
+        added = entrywise(lambda entry: share * entry, penalty)
+        whole = (
+            total(to_sparse(H), added) if isinstance(added, SparseMatrix) else to_dense(H) + added
+        )
+        return plus_diagonal(whole, jnp.where(active.free, 0, share) + shift)
 
     def attempt(carry: tuple) -> tuple:
         count, _, shift = carry
         shift = jnp.where(count < 2, 0, jnp.maximum(damping, _SHIFT_GROWTH * shift))
         # Three quarters of the shift must do, or the step could be arbitrarily long.
-        trial = H + (count > 0) * penalty + (0.75 * shift - floor / 4) * identity
+        trial = mended(count > 0, 0.75 * shift - floor / 4)
+        if isinstance(trial, SparseMatrix):
+            return count + 1, factor_normal(trial, jnp.zeros_like(model.g), None, 0).ok, shift
         return count + 1, cholesky(trial).ok, shift
 
     # No eigenvalue is below −n, so only a model that is not finite reaches the limit.
@@ -108,7 +140,7 @@ def convexify(model: Model, active: WorkingSet, damping: Array, bold: Array) -> 
     )
     penalized = count > 1
     g = model.g + jnp.where(penalized, weight * (model.c @ rows), 0)
-    return model._replace(H=H + penalized * penalty + shift * identity, g=g), shift
+    return model._replace(H=mended(penalized, shift), g=g), shift
 
 
 def update_bfgs(matrix: Array, step: Array, change: Array, restarted: Array) -> Array:

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Literal, NamedTuple, Self, TypeAlias
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -11,6 +10,7 @@ from jopt.core.record import static
 from jopt.core.solution import Solution
 from jopt.driver.protocol import Solver
 from jopt.linalg.arithmetic import divide, dot, eps, finite_part, max_norm, same_shapes
+from jopt.linalg.sparse import Matrix, entrywise, row_maxima, to_dense
 from jopt.problems.programs.quadratic import QuadraticProgram
 from jopt.problems.smooth import kkt
 from jopt.problems.smooth.minimization import Minimization
@@ -56,7 +56,7 @@ class SQPState(ConstrainedState):
         step_size: The last step size; 0 after a failed search.
     """
 
-    jacobian: Array
+    jacobian: Matrix
     curvature: Array | None
     active: WorkingSet
     restoring: Array
@@ -66,7 +66,11 @@ class SQPState(ConstrainedState):
     step_size: Array
 
     def times(self, factors: Array) -> Self:
-        return super().times(factors).replace(jacobian=self.jacobian / factors)
+        return (
+            super()
+            .times(factors)
+            .replace(jacobian=entrywise(jnp.divide, self.jacobian, columns=factors))
+        )
 
 
 class _Plan(NamedTuple):
@@ -93,8 +97,8 @@ class SQP(ConstrainedSolver[SQPState]):
     `H` is the Lagrangian's Hessian, made convex where it must be. A line search on an exact
     penalty function, with a second-order correction, makes the method converge from far away.
     Where the linearized constraints contradict each other, the step lessens their largest
-    violation. Pick it for up to a few hundred unknowns: it forms dense matrices. Nocedal and
-    Wright, chapter 18.
+    violation. Pick it for up to a few hundred unknowns, or many more if the Jacobian and the
+    Hessian are sparse. Nocedal and Wright, chapter 18.
 
     Attributes:
         hessian: `"exact"`, or `"bfgs"` for Powell's damped update, which takes more steps but
@@ -125,6 +129,10 @@ class SQP(ConstrainedSolver[SQPState]):
         return (
             state.replace(curvature=curvature) if same_shapes(curvature, state.curvature) else state
         )
+
+    def prepare(self, problem: Minimization) -> Minimization:
+        # The BFGS estimate is dense, and a factor then gains nothing from a sparse Jacobian.
+        return problem if self.hessian == "exact" else problem.replace(_patterns=None)
 
     def default_max_steps(self, problem: Minimization) -> int:
         return 500 if self.hessian == "exact" else 1000 + 10 * problem.layout.size
@@ -159,21 +167,23 @@ class SQP(ConstrainedSolver[SQPState]):
         trial = merit.search(problem, state, state.jacobian, plan.merit, plan.target, plan.correct)
         moved = _accept(problem, state, plan, trial)
         if state.curvature is not None:
-            moved = moved.replace(curvature=_update_curvature(hessian, state, moved, plan))
+            moved = moved.replace(
+                curvature=_update_curvature(to_dense(hessian), state, moved, plan)
+            )
         return _adapt(problem, moved, state, plan)
 
-    def _hessian(self, problem: Minimization, state: SQPState) -> Array:
+    def _hessian(self, problem: Minimization, state: SQPState) -> Matrix:
         if state.curvature is None:
-            return jax.jacfwd(kkt.lagrangian_gradient, 1)(problem, state.x, state.multipliers)
+            return kkt.lagrangian_hessian(problem, state.x, state.multipliers)
         # A blank memory stands for a step about as long as x.
         blank = jnp.diag(jnp.full_like(state.x, state.value_scale / magnitude(state.x) ** 2))
         return jnp.where(jnp.any(state.curvature != 0), state.curvature, blank)
 
-    def _plan(self, problem: Minimization, state: SQPState, hessian: Array) -> _Plan:
+    def _plan(self, problem: Minimization, state: SQPState, hessian: Matrix) -> _Plan:
         """Build the subproblem, solve it, and choose the merit function for its step."""
         J, equality = state.jacobian, kkt.is_equality(problem)
         # Before any step, only the Hessian tells how large gradients are near a flat start.
-        seen = max_norm(finite_part(hessian)) * magnitude(state.x) ** 2
+        seen = max_norm(row_maxima(entrywise(finite_part, hessian))) * magnitude(state.x) ** 2
         value_scale = jnp.maximum(state.value_scale, jnp.where(state.steps == 0, seen, 0))
         price = jnp.maximum(state.price, _markup(seen) * value_scale)
         least = jnp.where(state.restoring, price / _markup(seen), value_scale / 100)
@@ -252,7 +262,7 @@ def _elastic_phase(state: SQPState, plan: _Plan) -> Array:
 def _update_curvature(hessian: Array, before: SQPState, after: SQPState, plan: _Plan) -> Array:
     """The next BFGS estimate; blank after a failed search, or at the end of an elastic phase."""
     change = after.gradient - before.gradient
-    change += after.multipliers @ (after.jacobian - before.jacobian)
+    change += after.multipliers @ (to_dense(after.jacobian) - to_dense(before.jacobian))
     restarted = jnp.all(jnp.asarray(before.curvature) == 0)
     curvature = update_bfgs(hessian, after.x - before.x, change, restarted)
     void = _elastic_phase(before, plan) & ~after.restoring

@@ -16,7 +16,20 @@ from jopt.core import control
 from jopt.driver import loop
 from jopt.driver.protocol import Solver, flat_form
 from jopt.linalg.arithmetic import all_finite, divide, dot, eps, max_norm, select
-from jopt.linalg.cholesky import Cholesky, cholesky
+from jopt.linalg.cholesky import cholesky
+from jopt.linalg.normal import factor_normal
+from jopt.linalg.quasidefinite import Factorization
+from jopt.linalg.sparse import (
+    Matrix,
+    SparseMatrix,
+    entrywise,
+    from_blocks,
+    magnitudes,
+    row_sums,
+    scale,
+    take_columns,
+    to_dense,
+)
 from jopt.problems.accuracy import default_tol
 from jopt.problems.bounds import Bounds
 from jopt.problems.programs.quadratic import QuadraticProgram
@@ -42,9 +55,9 @@ class Model(NamedTuple):
         price: The cost of `t`.
     """
 
-    H: Array
+    H: Matrix
     g: Array
-    A: Array
+    A: Matrix
     c: Array
     lower: Array
     upper: Array
@@ -86,8 +99,8 @@ class Corrector(NamedTuple):
         weighted_rows: The active rows on the free unknowns, each times its penalty.
     """
 
-    factor: Cholesky
-    weighted_rows: Array
+    factor: Factorization
+    weighted_rows: Matrix
 
     def __call__(self, excess: Array) -> Array:
         """The least step that takes `excess` off the active rows."""
@@ -147,12 +160,15 @@ def _active_set_step(
     """
     H, g, A, c = model[:4]
     active, free = start.active, start.active.free
-    rows = jnp.where(active.rows[:, None] & free, A, 0)
-    penalties = active.rows * stiffness(g) * divide(1, jnp.sum(rows * rows, axis=1), 1)
-    weighted_rows = penalties[:, None] * rows
-    factor = cholesky(
-        jnp.where(free[:, None] & free, H, np.eye(g.size, dtype=g.dtype)) + rows.T @ weighted_rows
-    )
+    rows = _within(A, active.rows, free)
+    penalties = active.rows * stiffness(g) * divide(1, row_sums(entrywise(jnp.square, rows)), 1)
+    weighted_rows = scale(rows, penalties)
+    if isinstance(H, SparseMatrix):
+        held, roots = (~free).astype(g.dtype), jnp.sqrt(penalties)
+        factor = factor_normal(_within(H, free, free), held, scale(rows, roots), 0)
+    else:
+        reduced = jnp.where(free[:, None] & free, H, np.eye(g.size, dtype=g.dtype))
+        factor = cholesky(reduced + to_dense(rows).T @ to_dense(weighted_rows))
 
     def refine(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         u, y = carry
@@ -166,7 +182,7 @@ def _active_set_step(
 
     # An error this small beside the step does not slow Newton's method.
     excess, gradient = c + A @ u, g + H @ u + y @ A
-    margin = eps(u) ** 0.4 * (jnp.abs(c) + jnp.abs(A) @ jnp.abs(u)) + model.noise
+    margin = eps(u) ** 0.4 * (jnp.abs(c) + magnitudes(A) @ jnp.abs(u)) + model.noise
     faint = 16 * eps(u) * max_norm(g)
     pinned = model.lower == model.upper
     revised = WorkingSet(
@@ -183,15 +199,23 @@ def _active_set_step(
     return Step(u, y, revised, jnp.asarray(False)), Corrector(factor, weighted_rows), settled
 
 
+def _within(matrix: Matrix, rows: Array, columns: Array) -> Matrix:
+    return entrywise(lambda a, row, column: jnp.where(row & column, a, 0), matrix, rows, columns)
+
+
 def _solve_elastic(model: Model, equality: np.ndarray, start: Step, qp_solver: Solver) -> Step:
     """Minimize the model plus `price · t`, where `t` bounds every row's scaled violation."""
     count = int(equality.sum())
-    A, c = model.A / model.widths[:, None], model.c / model.widths
-    rows, limits = jnp.concatenate([A, -A[:count]]), -jnp.concatenate([c, -c[:count]])
+    A, c = entrywise(jnp.divide, model.A, model.widths), model.c / model.widths
+    n, sparse = model.g.size, isinstance(A, SparseMatrix)
+    mirrored = -take_columns(A.T, np.arange(count)).T if sparse else -to_dense(A)[:count]
+    rows = from_blocks({(0, 0): A, (1, 0): mirrored}, [c.size, count], [n], sparse)
+    limits = -jnp.concatenate([c, -c[:count]])
+    gives = np.full((limits.size, 1), -1, c.dtype)
     program = QuadraticProgram(
-        jnp.pad(model.H, (0, 1)),
+        from_blocks({(0, 0): model.H}, [n, 1], [n, 1], sparse),
         jnp.append(model.g, model.price),
-        jnp.pad(rows, ((0, 0), (0, 1)), constant_values=-1),
+        from_blocks({(0, 0): rows, (0, 1): jnp.asarray(gives)}, [limits.size], [n, 1], sparse),
         limits,
         bounds=Bounds(
             jnp.pad(model.lower, (0, 1)), jnp.pad(model.upper, (0, 1), constant_values=jnp.inf)

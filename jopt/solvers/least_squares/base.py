@@ -18,6 +18,7 @@ from jopt.problems.fitting.least_squares import LeastSquares
 from jopt.solvers.least_squares.dense import DenseModel
 from jopt.solvers.least_squares.matrix_free import MatrixFreeModel
 from jopt.solvers.least_squares.model import Model
+from jopt.solvers.least_squares.sparse import SparseModel
 from jopt.solvers.options import check_switch
 
 
@@ -53,7 +54,7 @@ class FitState(State):
             optimality=jnp.ones_like(value),
             status=jnp.where(finite, problem.data_status(), Status.NONFINITE),
             steps=jnp.int32(0),
-            model=kind.blank(x),
+            model=kind.blank(problem, x),
             started=jnp.asarray(False),
             first_residual=lax.stop_gradient(jnp.sqrt(2 * value)),
             best_optimality=jnp.ones_like(value),
@@ -137,6 +138,8 @@ class FitSolver(Solver[LeastSquares, S]):
         return 2000
 
     def _model(self, problem: LeastSquares) -> type[Model]:
+        if self.matrix_free is None and problem._pattern is not None:
+            return SparseModel
         large = conditions.is_large(problem.layout.size, problem.residual.range.size)
         matrix_free = large if self.matrix_free is None else self.matrix_free
         return MatrixFreeModel if matrix_free else DenseModel

@@ -50,7 +50,8 @@ class LevenbergMarquardt(FitSolver[LevenbergMarquardtState]):
 
     Attributes:
         matrix_free: Whether to use conjugate gradients on products with the Jacobian, and never
-            form it. `None` does so above 512 unknowns, or for a Jacobian of over 2²⁵ entries.
+            form it. `None` does so above 512 unknowns, or for a Jacobian of over 2²⁵ entries,
+            unless it is sparse: then it is factored as a sparse matrix.
 
     Examples:
         >>> def residual(x):

@@ -42,7 +42,7 @@ class MatrixFreeModel(Model):
         return value, cls(x, jnp.where(held, 0, gradient), held, sizes, distance)
 
     @classmethod
-    def blank(cls, x: Array) -> Self:
+    def blank(cls, problem: LeastSquares, x: Array) -> Self:
         return cls(*blank_fields(x), jnp.ones((), x.dtype))
 
     def reducible(self) -> Array:

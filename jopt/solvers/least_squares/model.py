@@ -10,9 +10,10 @@ from jax import Array
 
 from jopt.core import control
 from jopt.core.record import Record
-from jopt.linalg.arithmetic import divide, dot, eps
+from jopt.linalg.arithmetic import divide, dot, eps, norm, sqrt
 from jopt.problems.fitting.conditions import Sizes
 from jopt.problems.fitting.least_squares import LeastSquares
+from jopt.solvers.damping import SLACK, Damped
 
 # Rounds of fixing unknowns at the bounds that they cross. Later steps settle what is left.
 _BOUND_ROUNDS = 4
@@ -54,7 +55,7 @@ class Model(Record, abc.ABC):
 
     @classmethod
     @abc.abstractmethod
-    def blank(cls, x: Array) -> Self:
+    def blank(cls, problem: LeastSquares, x: Array) -> Self:
         """A model of zeros, which proposes no step."""
 
     @abc.abstractmethod
@@ -111,6 +112,51 @@ class Model(Record, abc.ABC):
             (x + step, self.held, first, jnp.int32(0)),
             _BOUND_ROUNDS,
         )[2]
+
+
+class FactoredModel(Model):
+    """A model whose matrix is factored, so that it knows its unconstrained minimum.
+
+    Attributes:
+        full_step: The Gauss-Newton step.
+        unresolved: A further step, along directions that are too weak for the dtype.
+        explained: `‖J · full_step‖²`, twice the decrease that it predicts.
+    """
+
+    full_step: Array
+    unresolved: Array
+    explained: Array
+
+    @abc.abstractmethod
+    def damped(self, inverse: Array, rhs: Array, radius: Array) -> Damped:
+        """The damped step, for the Jacobian whose columns are multiplied by `inverse`."""
+
+    def reducible(self) -> Array:
+        return sqrt(self.explained)
+
+    def correction(self) -> Array:
+        return self.full_step + self.unresolved
+
+    def step(
+        self, problem: LeastSquares, x: Array, region: Region, forced: Array | None, fixed: Array
+    ) -> tuple[Array, Array]:
+        inverse = inverse_scale(region.scale, fixed)
+        if forced is not None:
+            gradient = self.gradient + self.product(problem, x)(forced)
+            found = self.damped(inverse, -inverse * gradient, region.radius)
+            return inverse * found.step, found.decrease
+
+        full, most = region.scale * self.full_step, self.explained / 2
+
+        def shorten(_: tuple[Array, Array]) -> tuple[Array, Array]:
+            step, length, decrease = self.damped(inverse, -inverse * self.gradient, region.radius)
+            # The normal matrix cannot see the weakest directions, and the full step can: a step
+            # that ends short of the radius goes on toward that one.
+            share = jnp.clip(divide(region.radius - length, norm(full - step)), 0, 1)
+            gain = share * (2 - share) * jnp.maximum(most - decrease, 0)
+            return inverse * (step + share * (full - step)), decrease + gain
+
+        return control.when(norm(full) > SLACK * region.radius, shorten, (self.full_step, most))
 
 
 def blank_fields(x: Array) -> tuple[Array, Array, Array, Sizes]:

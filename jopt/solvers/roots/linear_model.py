@@ -14,6 +14,8 @@ from jopt.linalg.jacobian import column_lengths, columns_alike, row_sizes
 from jopt.linalg.least_norm import solve_dense
 from jopt.linalg.minimal_residual import minimal_residual
 from jopt.linalg.scaling import SPREAD, reciprocal, row_lengths, spread
+from jopt.linalg.sparse import Matrix, SparseMatrix, entrywise, magnitudes, row_maxima
+from jopt.linalg.square import solve_square
 from jopt.problems import stationarity
 from jopt.problems.equations.roots import FEW, System
 from jopt.solvers.roots.base import RootState
@@ -58,21 +60,24 @@ class LinearModel(NamedTuple):
     scaling: Scaling
 
 
-def from_columns(state: RootState, known: Scaling, columns: Array) -> LinearModel:
+def from_columns(state: RootState, known: Scaling, columns: Matrix) -> LinearModel:
     """The model with the given Jacobian, one column in each row."""
     # An infinite slope, as of √x at 0, says as little about a step as a slope of zero.
-    columns = finite_part(columns)
-    slopes = lax.stop_gradient(jnp.abs(columns))
+    columns = entrywise(finite_part, columns)
+    slopes = lax.stop_gradient(magnitudes(columns))
     rows, weights = _row_scaling(lax.stop_gradient(state), known, slopes)
-    lengths = jnp.max(slopes * weights, axis=1)
+    lengths = row_maxima(entrywise(jnp.multiply, slopes, columns=weights))
     # The columns' memory follows the change of the weights.
-    before = jnp.max(slopes * jnp.where(known.rows > 0, reciprocal(known.rows), weights), axis=1)
+    earlier = jnp.where(known.rows > 0, reciprocal(known.rows), weights)
+    before = row_maxima(entrywise(jnp.multiply, slopes, columns=earlier))
     scale = jnp.maximum(known.columns * divide(lengths, before, 1), lengths)
     # What a column was at a wild start must not freeze its unknown for good.
     scale = jnp.where(lengths > 0, jnp.minimum(scale, lengths / eps(scale) ** 0.5), scale)
-    columns = columns * weights * divide(1, scale)[:, None]
+    columns = entrywise(lambda a, row, column: a * column * row, columns, divide(1, scale), weights)
 
     def solve(rhs: Array) -> Array:
+        if isinstance(columns, SparseMatrix):
+            return solve_square(columns.T, rhs)[0]
         if rhs.size > _LOOP_LIMIT:
             return solve_dense(columns.T, rhs, semidefinite=False)
         stretch = divide(scale, lengths)
@@ -84,7 +89,7 @@ def from_columns(state: RootState, known: Scaling, columns: Array) -> LinearMode
     )
 
 
-def _row_scaling(state: RootState, known: Scaling, slopes: Array) -> tuple[Array, Array]:
+def _row_scaling(state: RootState, known: Scaling, slopes: Matrix) -> tuple[Array, Array]:
     """The equations' sizes, and their weights."""
     now = row_sizes(slopes, state.x, state.residual)
     plain = jnp.maximum(state.units, jnp.abs(state.x)) @ slopes
@@ -93,7 +98,9 @@ def _row_scaling(state: RootState, known: Scaling, slopes: Array) -> tuple[Array
     now = jnp.maximum(now, jnp.where((state.steps == 0) | (now == 0), tried, 0))
     if now.size > FEW:
         even = state.units @ slopes
-        alike = spread(state.units * jnp.max(divide(slopes, even), axis=1)) <= SPREAD**2
+        alike = (
+            spread(state.units * row_maxima(entrywise(divide, slopes, columns=even))) <= SPREAD**2
+        )
         now = jnp.where(
             alike & (even > 0), even * stationarity.magnitude(state.x / state.units), now
         )

@@ -30,7 +30,8 @@ class NewtonRoot(RootSolver[DoglegState]):
 
     Attributes:
         matrix_free: Whether to use a Krylov method on products with the Jacobian, and never form
-            it. `None` does so above 1024 unknowns.
+            it. `None` does so above 1024 unknowns, unless the Jacobian is sparse: then it is
+            factored as a sparse matrix.
 
     Examples:
         >>> round(float(jopt.root(jnp.arctan, 10.0, solver=jopt.NewtonRoot()).x) + 1, 4)
@@ -48,7 +49,9 @@ class NewtonRoot(RootSolver[DoglegState]):
         return DoglegState.start(problem, x0)
 
     def update(self, problem: System, state: DoglegState) -> DoglegState:
-        if self._is_dense(state.x):
+        if self.matrix_free is None and problem._pattern is not None:
+            model = from_columns(state, state.scaling, problem.jacobian(state.x).T)
+        elif self._is_dense(problem):
             columns = jacobian_columns(problem.residual, state.x)[1]
             model = from_columns(state, state.scaling, columns)
         else:
@@ -58,10 +61,11 @@ class NewtonRoot(RootSolver[DoglegState]):
         return moved.replace(status=jnp.where(stuck, Status.STALLED, moved.status))
 
     def judge(self, problem: System, state: DoglegState, tol: Array) -> Verdict:
-        return problem.judge(state, tol, state.x.size if self._is_dense(state.x) else DENSE_LIMIT)
+        return problem.judge(state, tol, state.x.size if self._is_dense(problem) else DENSE_LIMIT)
 
-    def _is_dense(self, x: Array) -> bool:
-        return x.size <= _DENSE_LIMIT if self.matrix_free is None else not self.matrix_free
+    def _is_dense(self, problem: System) -> bool:
+        small = problem.layout.size <= _DENSE_LIMIT and problem._pattern is None
+        return small if self.matrix_free is None else not self.matrix_free
 
     def _restart(self, state: DoglegState) -> DoglegState:
         return state.restart()

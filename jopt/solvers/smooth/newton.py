@@ -9,8 +9,11 @@ from jopt.core import control
 from jopt.core.record import static
 from jopt.core.solution import Solution
 from jopt.linalg.arithmetic import divide, dot, eps, max_norm, norm
+from jopt.linalg.normal import factor_normal
+from jopt.linalg.sparse import SparseMatrix, scale
 from jopt.problems.smooth.minimization import Minimization
 from jopt.solvers.options import check_choice
+from jopt.solvers.smooth import trust_steps
 from jopt.solvers.smooth.curvature import (
     Spectrum,
     concavity,
@@ -44,9 +47,9 @@ class NewtonDirection(NamedTuple):
 class Newton(Descent):
     """Step along `−H⁻¹g`, with the exact Hessian `H` made positive definite where it is not.
 
-    Pick it for up to a few hundred unknowns when the Hessian is cheap: it solves a quadratic in
-    one step and converges quadratically. At a saddle or a maximum it leaves along the most
-    negative eigenvector, and `state.optimality` counts that eigenvalue. Nocedal and Wright,
+    Pick it for up to a few hundred unknowns, or any number if the Hessian is sparse: it solves a
+    quadratic in one step and converges quadratically. At a saddle or a maximum it leaves along the
+    most negative eigenvector, and `state.optimality` counts that eigenvalue. Nocedal and Wright,
     sections 3.3 and 3.4.
 
     Attributes:
@@ -55,7 +58,8 @@ class Newton(Descent):
             its eigenvalues; "clip" raises them to a small positive floor; "shift" adds a multiple
             of the identity; "gradient" keeps Newton's direction if it descends, and takes `−g`
             otherwise. "pure" is the method without safeguards: it accepts every finite trial, so
-            it can diverge, or end at a saddle or a maximum.
+            it can diverge, or end at a saddle or a maximum. A sparse Hessian is always shifted,
+            except that "pure" makes it dense.
 
     Examples:
         >>> sol = jopt.minimize(lambda x: (x**2 - 4) ** 2, 0.0, solver=jopt.Newton())
@@ -103,12 +107,16 @@ class Newton(Descent):
     def _newton_search(self, problem: Minimization, state: DescentState) -> DescentState:
         """Start a search along Newton's direction, or downhill if that is of no use."""
         units = state.units
-        hessian = units[:, None] * hessian_at(problem, state.x) * units
-        direction, definite = newton_step(hessian, units * state.gradient)
-        newton = NewtonDirection(direction, jnp.zeros_like(state.value), jnp.asarray(False))
-        newton = control.when(
-            ~definite, lambda _: self._modified_newton(Spectrum.of(hessian), state), newton
-        )
+        sparse = None if self.indefinite == "pure" else problem.sparse_hessian(state.x)
+        if sparse is not None:
+            newton = _sparse_newton(scale(sparse, units, units), state)
+        else:
+            hessian = units[:, None] * hessian_at(problem, state.x) * units
+            direction, definite = newton_step(hessian, units * state.gradient)
+            newton = NewtonDirection(direction, jnp.zeros_like(state.value), jnp.asarray(False))
+            newton = control.when(
+                ~definite, lambda _: self._modified_newton(Spectrum.of(hessian), state), newton
+            )
         newton = newton._replace(direction=units * newton.direction)
 
         slope = dot(state.gradient, newton.direction)
@@ -149,3 +157,23 @@ class Newton(Descent):
         escapes = dwarfs & (negative > 0)
         direction = jnp.where(escapes, reach * descending(vectors[:, 0], gradient), direction)
         return NewtonDirection(direction, negative, escapes)
+
+
+def _sparse_newton(hessian: SparseMatrix, state: DescentState) -> NewtonDirection:
+    """The direction in the state's units. A shifted one moves each unknown by about its size."""
+    gradient = state.units * state.gradient
+    factored = factor_normal(hessian, jnp.zeros_like(gradient), None, 4 * eps(gradient))
+    newton = NewtonDirection(
+        factored.solve(-gradient), jnp.zeros_like(state.value), jnp.asarray(False)
+    )
+
+    def modified(_: NewtonDirection) -> NewtonDirection:
+        radius = state._magnitude * gradient.size**0.5
+        plain = trust_steps.shifted(hessian, gradient, radius)
+        escape = trust_steps.escape(hessian.__matmul__, gradient, state._magnitude)
+        escapes = escape.predicted < plain.predicted
+        return NewtonDirection(
+            jnp.where(escapes, escape.step, plain.step), escape.concavity, escapes
+        )
+
+    return control.when(~factored.ok, modified, newton)

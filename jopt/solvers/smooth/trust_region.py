@@ -13,6 +13,7 @@ from jopt.core.status import Status
 from jopt.driver.protocol import Solver, State
 from jopt.linalg.arithmetic import divide, dot, eps, finite_part, max_norm, norm, select, sqrt
 from jopt.linalg.dogleg import dogleg
+from jopt.linalg.sparse import scale
 from jopt.problems.accuracy import Correction
 from jopt.problems.smooth.minimization import Minimization
 from jopt.problems.stationarity import reference
@@ -35,9 +36,8 @@ Step: TypeAlias = Literal["cauchy", "dogleg", "exact", "steihaug"]
 
 # Past this size an eigendecomposition costs far more than the products of a Steihaug step.
 _DENSE_LIMIT = 256
-# Without a matrix, negative curvature is looked for each time the gradient has shrunk this much,
-# with at most this many products.
-_PROBE_RATIO, _PROBE_STEPS = 1e-3, 100
+# Without a matrix, negative curvature is looked for each time the gradient has shrunk this much.
+_PROBE_RATIO = 1e-3
 # A weight falls no faster than this a step, so that the region keeps its shape where a diagonal
 # entry of the Hessian passes through zero.
 _DECAY = 0.9
@@ -74,7 +74,8 @@ class TrustRegion(Solver[Minimization, TrustState]):
         step: How to minimize the model. "exact" finds its global minimum; "dogleg" follows a path
             from the Cauchy point to Newton's step; "steihaug" runs conjugate gradients on
             Hessian-vector products and never forms a matrix; "cauchy" takes the best point along
-            the gradient. `None` is "exact" for up to 256 unknowns and "steihaug" for more.
+            the gradient. `None` is "exact" for up to 256 unknowns and "steihaug" for more,
+            unless the Hessian is sparse: then it is shifted and factored as a sparse matrix.
         radius: A limit on the length of the first step. `None` takes it from the problem.
         scaled: Whether "exact" and "dogleg" take `D²` from the Hessian's diagonal, so that the
             units of the unknowns hardly matter. The other steps take it from the start, if that
@@ -144,8 +145,10 @@ class TrustRegion(Solver[Minimization, TrustState]):
     def default_max_steps(self, problem: Minimization) -> int:
         return 10_000
 
-    def _kind(self, x: Array) -> Step:
-        return self.step or ("exact" if x.size <= _DENSE_LIMIT else "steihaug")
+    def _kind(self, problem: Minimization) -> Step | Literal["sparse"]:
+        if self.step is None and problem._patterns is not None:
+            return "sparse"
+        return self.step or ("exact" if problem.layout.size <= _DENSE_LIMIT else "steihaug")
 
     def _evaluate(self, problem: Minimization, x: Array, earlier: State | None) -> TrustState:
         """The state at a first point, without a proposal."""
@@ -165,7 +168,7 @@ class TrustRegion(Solver[Minimization, TrustState]):
             weights=None,
             proposal=None,
             trials=jnp.int32(0),
-            hessian=hessian_at(problem, x) if self._kind(x) in ("exact", "dogleg") else None,
+            hessian=hessian_at(problem, x) if self._kind(problem) in ("exact", "dogleg") else None,
             probe_below=jnp.asarray(_PROBE_RATIO, x.dtype),
         )
         state = self._with_first_region(state)
@@ -185,9 +188,9 @@ class TrustRegion(Solver[Minimization, TrustState]):
     def _propose(self, problem: Minimization, state: TrustState) -> TrustState:
         """Choose the next trial, and keep the optimality above the tolerance at a saddle."""
         if state.hessian is None:
-            state = _from_products(self._kind(state.x), problem, state)
+            state = _from_products(self._kind(problem), problem, state)
         else:
-            state = state.replace(proposal=_from_matrix(self._kind(state.x), state.hessian, state))
+            state = state.replace(proposal=_from_matrix(self._kind(problem), state.hessian, state))
         return state.replace(optimality=with_concavity(state.optimality, state.proposal.concavity))
 
 
@@ -205,7 +208,7 @@ def _reweigh(state: TrustState, hessian: Array, decay: float) -> TrustState:
     return state.replace(weights=jnp.where(largest > 0, weights, 1) / units)
 
 
-def _from_matrix(kind: Step, hessian: Array, state: TrustState) -> Proposal:
+def _from_matrix(kind: str, hessian: Array, state: TrustState) -> Proposal:
     weights, radius, units = state.weights, state.radius, state.units
     gradient, matrix = state.gradient / weights, hessian / weights / weights[:, None]
     newton, definite = newton_step(matrix, gradient)
@@ -229,7 +232,7 @@ def _from_matrix(kind: Step, hessian: Array, state: TrustState) -> Proposal:
     return Proposal(step / weights, dot(step, gradient + matrix @ step / 2), negative)
 
 
-def _from_products(kind: Step, problem: Minimization, state: TrustState) -> TrustState:
+def _from_products(kind: str, problem: Minimization, state: TrustState) -> TrustState:
     units, radius = state.units, state.radius
     gradient = units * state.gradient
     _, linearized = jax.linearize(problem.gradient, state.x)
@@ -238,7 +241,9 @@ def _from_products(kind: Step, problem: Minimization, state: TrustState) -> Trus
         return units * finite_part(linearized(units * vector))
 
     remaining = max_norm(gradient) / reference(state.scale, gradient)
-    if kind == "cauchy":
+    if kind == "sparse" and (hessian := problem.sparse_hessian(state.x)):
+        plain = trust_steps.shifted(scale(hessian, units, units), gradient, radius)
+    elif kind == "cauchy":
         plain = trust_steps.cauchy(product, gradient, radius)
     else:
         # This forcing term gives superlinear convergence, whatever the objective's scale.
@@ -246,7 +251,7 @@ def _from_products(kind: Step, problem: Minimization, state: TrustState) -> Trus
         plain = trust_steps.steihaug(product, gradient, radius, tol)
 
     def probe(_: tuple[Proposal, Array]) -> tuple[Proposal, Array]:
-        escape = trust_steps.escape(product, gradient, radius, min(2 * gradient.size, _PROBE_STEPS))
+        escape = trust_steps.escape(product, gradient, radius)
         best = select(escape.predicted < plain.predicted, escape, plain)
         next_probe = _PROBE_RATIO * jnp.where(escape.concavity > 0, 1, remaining)
         return best._replace(concavity=escape.concavity), next_probe

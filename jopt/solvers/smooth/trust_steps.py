@@ -8,10 +8,18 @@ from jax import Array
 from jopt.core import control
 from jopt.linalg.arithmetic import divide, dot, eps, irregular, max_norm, norm, sqrt
 from jopt.linalg.cg import Product, cg_within
+from jopt.linalg.normal import factor_normal
+from jopt.linalg.quasidefinite import Factorization
+from jopt.linalg.sparse import SparseMatrix, diagonal
+from jopt.solvers.damping import damped_step
 from jopt.solvers.smooth.curvature import Spectrum, concavity, descending
 
 # Newton's method on the secular equation rises monotonically, and takes about five steps.
 _SECULAR_STEPS = 50
+# Enough factorizations to raise a shift from rounding to the size of the matrix, and then fit it.
+_SHIFTS = 20
+# Products with which negative curvature is looked for.
+_PROBE_STEPS = 100
 
 
 class Proposal(NamedTuple):
@@ -60,6 +68,28 @@ def exact(spectrum: Spectrum, gradient: Array, radius: Array) -> Array:
     return radius * (vectors @ step + missing * vectors[:, 0])
 
 
+def shifted(hessian: SparseMatrix, gradient: Array, radius: Array) -> Proposal:
+    """The step for a shift that makes `H` definite and fits the radius.
+
+    Moré and Sorensen's method (1983) without its hard case, which is left to `escape`.
+    """
+    size = max_norm(hessian.data)
+    size = jnp.where(size > 0, size, max_norm(gradient) / radius)
+    matrix = hessian.with_data(divide(hessian.data, size))
+
+    def factor(shift: Array) -> Factorization:
+        return factor_normal(matrix, jnp.full_like(gradient, shift), None, 4 * eps(gradient))
+
+    # No smaller shift can do. With this one the diagonal is at least half as positive.
+    least = 1.5 * jnp.maximum(-jnp.min(diagonal(matrix)), 0)
+    found = damped_step(factor, divide(-gradient, size), radius, least, eps(size) ** 0.5, _SHIFTS)
+    step = jnp.where(
+        jnp.isfinite(found.length), found.step / jnp.maximum(found.length / radius, 1), 0
+    )
+    predicted = dot(step, gradient + hessian @ step / 2)
+    return Proposal(step, predicted, jnp.zeros_like(size))
+
+
 def steihaug(product: Product, gradient: Array, radius: Array, tol: Array) -> Proposal:
     """Conjugate gradients, up to the boundary, negative curvature or a relative residual `tol`."""
     # At unit size the squares stay inside the dtype's range.
@@ -74,14 +104,14 @@ def steihaug(product: Product, gradient: Array, radius: Array, tol: Array) -> Pr
     return Proposal(radius * (x + rest), radius * size * predicted, jnp.zeros_like(size))
 
 
-def escape(product: Product, gradient: Array, radius: Array, max_steps: int) -> Proposal:
+def escape(product: Product, gradient: Array, radius: Array) -> Proposal:
     """A step to the boundary along negative curvature; if none is found, it predicts no gain.
 
     Conjugate gradients from an irregular start meet such a direction unless the Hessian is nearly
     semidefinite (Royer, O'Neill and Wright, 2020).
     """
     start = irregular(gradient, 0)
-    run = cg_within(product, start, jnp.inf, eps(start), max_steps)
+    run = cg_within(product, start, jnp.inf, eps(start), min(2 * start.size, _PROBE_STEPS))
     step = radius * descending(_unit(run.last.direction), gradient)
     found = jnp.where(run.leaves, concavity(run.curvature, run.largest), 0)
     predicted = dot(gradient, step) + run.curvature * radius**2 / 2

@@ -11,13 +11,12 @@ from jopt.core import control
 from jopt.core.record import Scalar, static
 from jopt.core.solution import Solution
 from jopt.driver.protocol import Solver
-from jopt.linalg import saddle
 from jopt.linalg.arithmetic import same_shapes, select
 from jopt.problems.accuracy import default_tol
 from jopt.problems.base import Verdict
 from jopt.problems.programs import conditions as program_conditions
 from jopt.problems.programs import measure
-from jopt.problems.programs.data import MEMORY_LIMIT, check_dense_size, is_convex, shape_of
+from jopt.problems.programs.data import MEMORY_LIMIT, check_factor_size, is_convex
 from jopt.problems.programs.equation import strongly_active
 from jopt.problems.programs.measure import Measure, has_slack
 from jopt.problems.programs.program import Program
@@ -42,7 +41,7 @@ class InteriorPoint(Solver[Program, InteriorState]):
     """Newton's method on `Px + q + Gᵀz = 0`, `Gx + s = h`, `sᵢzᵢ = σμ`, as `μ` falls to zero.
 
     The default for LPs and convex QPs of more than 64 variables. It takes 5 to 50 steps, each with
-    a dense factorization, and needs no feasible start and no assumption on rank or scaling. Near
+    one factorization, and needs no feasible start and no assumption on rank or scaling. Near
     the end it polishes: it solves on the active set, so that the answer holds its constraints to
     rounding and the other multipliers are exactly zero. Where many points are optimal it returns
     an inner one, not a vertex. It ignores `x0`; a `warm_start` first tries the earlier active set.
@@ -53,7 +52,7 @@ class InteriorPoint(Solver[Program, InteriorState]):
             number between 0 and 1, such as 0.1, for classic long-step path following with that `σ`.
         neighborhood: In long-step path following, the share of `μ` that each `sᵢzᵢ` must keep.
         assume_convex: Whether to skip the test of `P` that gives `NONCONVEX`.
-        memory_limit: The bytes of dense matrices above which a problem is refused.
+        memory_limit: The bytes of a factorization above which a problem is refused.
 
     Examples:
         >>> solver = jopt.InteriorPoint(centering=0.1)
@@ -83,8 +82,7 @@ class InteriorPoint(Solver[Program, InteriorState]):
 
     def check(self, problem: Program) -> None:
         super().check(problem)
-        entries = saddle.plan(*shape_of(problem), problem.P is not None).entries
-        check_dense_size(problem, self, entries, self.memory_limit)
+        check_factor_size(problem, self, self.memory_limit)
 
     def init(self, problem: Program, x0: Array) -> InteriorState:
         problem = measure.with_units(problem)

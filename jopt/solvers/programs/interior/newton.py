@@ -9,7 +9,8 @@ from jax import Array
 from jopt.core import control
 from jopt.core.record import Scalar
 from jopt.linalg.arithmetic import divide, eps, max_norm
-from jopt.linalg.sparse import to_dense
+from jopt.linalg.sparse import entrywise
+from jopt.problems.accuracy import resolution
 from jopt.problems.programs import system as program_system
 from jopt.problems.programs.measure import has_slack
 from jopt.problems.programs.rows import Rows
@@ -26,11 +27,20 @@ from jopt.solvers.programs.interior.state import (
 # keep the factorization going. A polish weighs its rows by the inverse, and errs by the term
 # plus rounding over the term, which is least at the square root.
 _STEP_POWER, _POLISH_POWER = 5 / 8, 1 / 2
+# The term on x is stronger by this power, which bounds the entries of the Schur complement. Near
+# the end it may hold back a variable that has far to go, so after idle steps it is as much weaker.
+_PRIMAL_POWER = 1 / 16
 # Without an objective the barrier pushes x further out at every step. This holds each such push
 # to its inverse, in the variable's unit.
 _BRAKE = 1e-4
+# It does the same along a ray that costs nothing, until rounding swamps the rows. There the brake
+# is this share of `μ`, but never more than a share of the objective's unit that any cost outweighs.
+_RAY_BRAKE, _RAY_BRAKE_LIMIT = 1e-2, 1e-7
 # Idle steps after which the safeguards against circling and jamming come on.
 _RESTLESS = 2
+# Steps jam where the multipliers must grow through many decades, as along a long chain of rows.
+# With no more rows than this, guarding against that costs more steps than it saves.
+_FEW_ROWS = 256
 # The share of the way to the boundary that a step goes.
 _FRACTION = 0.995
 # The step sizes that long-step path following tries, as shares of the largest.
@@ -62,23 +72,24 @@ def newton_step(rows: Rows, state: InteriorState, centering: Scalar | None) -> t
     primal_term, dual_term = _proximal_terms(rows, state)
     feasibility_phase, elastic = state.feasibility_phase, elasticity(rows, state)
     weights = jnp.where(used, 1 / (softness + elastic + dual_term), 0)
-    P = None if problem.P is None else jnp.where(feasibility_phase, 0, to_dense(problem.P))
+    P = problem.P
+    P = None if P is None else entrywise(lambda entry: jnp.where(feasibility_phase, 0, entry), P)
     system = program_system.factor(rows, P, primal_term, weights, state.regularization)
     floor = 0 if problem.smoothing is None else jnp.where(feasibility_phase, 0, problem.smoothing)
 
     def sweep(index: Array, carry: tuple[Step, Array]) -> tuple[Step, Array]:
         step, target = carry
         x, z = point.x + step.x, point.z + step.z
-        stationarity = jnp.where(feasibility_phase, 0, problem.gradient(x)) + rows.apply_transposed(
-            z
-        )
+        gradient = jnp.where(feasibility_phase, 0, problem.gradient(x))
+        stationarity = gradient + rows.apply_transposed(z)
         primal = rows.apply(x) - rows.limits + target * inverse_z - softness * step.z - elastic * z
         dx, dz = system.solve(-stationarity, -primal)
         dx, dz = step.x + dx, step.z + dz
         ds = jnp.where(moving, target * inverse_z - point.slack - softness * dz, 0)
         step = Step(dx, ds, dz, _room(ds * inverse_slack), _room(dz * inverse_z))
         if centering is None:
-            corrected = _corrector(state, barrier, step, floor)
+            least = jnp.maximum(floor, _gap_of_infeasibility(rows, state, used, primal))
+            corrected = _corrector(state, barrier, step, least)
             target = jnp.where(stepping & (index == 0), corrected, target)
         return step, target
 
@@ -127,17 +138,21 @@ def _proximal_terms(rows: Rows, state: InteriorState) -> tuple[Array, Array]:
     """
     unit, point = state.scaling, state.iterate
     rounding = eps(point.x)
-    share = jnp.where(
-        state.next_pass == Pass.POLISH, rounding**_POLISH_POWER, rounding**_STEP_POWER
-    )
+    polishing = state.next_pass == Pass.POLISH
+    share = jnp.where(polishing, rounding**_POLISH_POWER, rounding**_STEP_POWER)
+    held_back = (state.progress.idle >= _RESTLESS) & (state.best < resolution(point.x))
+    change = jnp.where(held_back, rounding**_PRIMAL_POWER, rounding**-_PRIMAL_POWER)
     costs = jnp.where(state.feasibility_phase, 0, jnp.abs(rows.problem.q))
     # Loose bounds may have suggested units in which the whole answer is tiny.
     shrink = jnp.minimum(max_norm((jnp.abs(point.x) + state.units.least) / state.units.typical), 1)
     size = jnp.abs(point.x) + shrink * unit.x
     terms = costs + rows.column_terms(point.z) + (state.mu + rounding * shrink * unit.cost) / size
     multiplier = jnp.abs(point.z) + unit.cost / unit.slack
-    brake = jnp.where(state.feasibility_phase, _BRAKE * state.mu / unit.x, 0)
-    return (share * terms + brake) / size, share * shrink * unit.slack / multiplier
+    on_rays = jnp.minimum(_RAY_BRAKE * state.mu, _RAY_BRAKE_LIMIT * shrink * unit.cost)
+    on_rays = jnp.where(held_back | polishing, 0, on_rays)
+    brake = jnp.where(state.feasibility_phase, _BRAKE * state.mu, on_rays)
+    primal = share * jnp.where(polishing, 1, change) * terms + brake / unit.x
+    return primal / size, share * shrink * unit.slack / multiplier
 
 
 def _room(relative_change: Array) -> Array:
@@ -145,7 +160,17 @@ def _room(relative_change: Array) -> Array:
     return 1 / jnp.max(-relative_change, initial=0.5)
 
 
-def _corrector(state: InteriorState, barrier: Array, affine: Step, floor: Array | int) -> Array:
+def _gap_of_infeasibility(rows: Rows, state: InteriorState, used: Array, primal: Array) -> Array:
+    """A floor for the products: if they fall below the gap that the residuals leave, steps jam."""
+    point = state.iterate
+    if rows.count <= _FEW_ROWS:
+        return jnp.zeros_like(state.mu)
+    residuals = jnp.where(used, jnp.abs(primal + point.slack), 0)
+    gap = mean_product(has_slack(rows), residuals, jnp.abs(point.z))
+    return jnp.where(state.attempt <= Attempt.COLD, gap, 0)
+
+
+def _corrector(state: InteriorState, barrier: Array, affine: Step, floor: Array) -> Array:
     """Mehrotra's target for each slack times its multiplier."""
     primal, dual = jnp.minimum(affine.primal, 1), jnp.minimum(affine.dual, 1)
     reached = take(state.iterate, affine._replace(primal=primal, dual=dual))
