@@ -109,11 +109,13 @@ class Graph:
 
     Attributes:
         tables: Constant arrays, with their nodes. The kernel takes them as further operands.
+        sequential: Whether it holds loops that are a kernel at any size, as a sparse factor does.
     """
 
     def __init__(self) -> None:
         self.top = self.region = Region(None)
         self.tables: list[tuple[Node, np.ndarray]] = []
+        self.sequential = False
         self._shared: dict[Hashable, Node] = {}
 
     def place(

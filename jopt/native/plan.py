@@ -25,6 +25,9 @@ _LARGEST_ON_LANES = 2**13
 # Beyond these, XLA's threads and BLAS serve better: the entries of an array that one instance has,
 # of one that it shares, and the multiplications in a product of matrices or a factorization.
 _LARGEST_OWN, _LARGEST_SHARED, _LARGEST_PRODUCT = 2**16, 2**22, 2**22
+# Beside sequential loops threads gain little, so an instance's arrays, its products and its
+# factorizations may be so many times as large.
+_SEQUENTIAL = 32, 4, 1024
 # Work in a branch is rare, and may be this many times as large.
 _RARE = 16
 _FEWEST_LANES = 4
@@ -90,7 +93,7 @@ def make_plan(
     if max((node.size for node, _ in weighted), default=0) >= 2**31:
         raise UnsupportedError("an array has more entries than a 32-bit index can count")
     if not any_size:
-        _check_size(weighted)
+        _check_size(weighted, _SEQUENTIAL if graph.sequential else (1, 1, 1))
     floats = [node for node, _ in weighted if node.dtype.kind == "f"]
     single = 2 * sum(node.dtype.itemsize == 4 for node in floats) > len(floats)
     vector = max(target.bits // (32 if single else 64), _FEWEST_LANES)
@@ -131,15 +134,15 @@ def _weighted(region: Region, fusion: Fusion, rarity: int) -> Iterator[tuple[Nod
             yield from _weighted(inner, fusion, _RARE if node.op == "cond" else rarity)
 
 
-def _check_size(weighted: Sequence[tuple[Node, int]]) -> None:
+def _check_size(weighted: Sequence[tuple[Node, int]], slack: tuple[int, int, int]) -> None:
     for node, rarity in weighted:
-        limit = _LARGEST_OWN if node.varying else _LARGEST_SHARED
+        limit = _LARGEST_OWN * slack[0] if node.varying else _LARGEST_SHARED
         if node.size > limit * rarity:
             raise UnsupportedError(f"XLA is faster on an array of {node.size:,} entries")
-        products = 0
+        products = 0.0
         if node.op == "reduce" and len(node.shape) > 1:
-            products = node.args[0].size
+            products = node.args[0].size / slack[1]
         elif node.op == "returned" and len(node.shape) == 2:
-            products = math.prod(node.shape) * min(node.shape)
+            products = math.prod(node.shape) * min(node.shape) / slack[2]
         if products > _LARGEST_PRODUCT * rarity:
             raise UnsupportedError(f"BLAS is faster on a matrix of shape {node.shape}")

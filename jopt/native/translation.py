@@ -196,6 +196,7 @@ def _platform(graph: Graph, _: list[Node], params: Params) -> list[Node]:
 
 
 def _kernel(graph: Graph, args: list[Node], params: Params) -> list[Node]:
+    graph.sequential |= params["batch"].loops is not params["batch"].plain
     return translate(graph, params["batch"].serial(args), args)
 
 

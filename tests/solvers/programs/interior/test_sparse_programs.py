@@ -110,6 +110,12 @@ def test_concrete_positions_are_static_and_traced_ones_are_dense():
     assert len(jax.tree.leaves(SparseMatrix.from_bcoo(matrix))) == 1
 
 
+@pytest.mark.slow
+def test_a_large_sparse_solve_is_still_one_kernel():
+    D = SparseMatrix.from_scipy(differences(100_000))
+    assert jopt.routes(isotonic, np.zeros(100_000), D)[0].native
+
+
 def test_a_factor_that_would_not_fit_is_refused():
     A = sparse.random_array((2000, 4000), density=3e-3, rng=0)
     with pytest.raises(ValueError, match=r"sparse factor fills in.*0\.1 GiB.*PDHG"):
