@@ -4,13 +4,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jopt.core import control
-from jopt.linalg.arithmetic import divide, dot, eps, norm
+from jopt.linalg.arithmetic import divide, dot, eps, max_norm, norm
 from jopt.linalg.cg import Product
 
 # Directions that are kept. One would do for a symmetric matrix; each costs two vectors of memory.
 _WINDOW = 24
 # A step that removes less of the residual than this leaves it useless as the next direction.
 _STAGNANT = 1e-2
+# A solve has met a singular matrix if it leaves more than this share of the right-hand side, or
+# more than this many rounding units of its answer.
+_LEFT, _ULPS = 1e-2, 32
 
 
 def minimal_residual(
@@ -55,3 +58,16 @@ def minimal_residual(
         step,
         (jnp.zeros_like(rhs), rhs, rhs, blank, blank, jnp.int32(0), jnp.asarray(True)),
     )[0]
+
+
+def solve_near(
+    product: Product, precondition: Product, rhs: Array, max_steps: int, window: int
+) -> tuple[Array, Array]:
+    """Solve an equilibrated system with the inverse of one close by; and say if it is solved."""
+    size, rounding = max_norm(rhs), eps(rhs)
+    unit, tol = divide(rhs, size), rounding ** (3 / 4)
+    x = minimal_residual(product, unit, tol, max_steps, precondition, window, 4 * rounding)
+    left = max_norm(unit - product(x))
+    return size * x, (left <= _LEFT) & (
+        left <= rounding ** (2 / 3) + _ULPS * rounding * max_norm(x)
+    )

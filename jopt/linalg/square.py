@@ -13,10 +13,10 @@ from jax import Array
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from jopt.core import control
-from jopt.linalg.arithmetic import divide, eps, finite_part, max_norm
+from jopt.linalg.arithmetic import eps, finite_part
 from jopt.linalg.cg import Product
 from jopt.linalg.least_norm import Direct
-from jopt.linalg.minimal_residual import minimal_residual
+from jopt.linalg.minimal_residual import solve_near
 from jopt.linalg.normal import factor_normal, normal_price
 from jopt.linalg.quasidefinite import Price, refine
 from jopt.linalg.scaling import reciprocal
@@ -27,10 +27,6 @@ from jopt.linalg.sparse.symbolic import Analysis, analyze
 
 # Krylov steps and the directions that they keep. Each raised pivot may take one.
 _STEPS, _WINDOW = 32, 8
-# A solve that leaves more than this share of the right-hand side has met a singular matrix.
-_LEFT = 1e-2
-# So has one that leaves more than this many rounding units of its answer.
-_ULPS = 32
 _SWEEPS = 8
 
 
@@ -56,8 +52,6 @@ def factor_square(matrix: SparseMatrix, product: Product | None = None) -> Direc
             return factored.solve(vector[sources])
 
         A, before, after = (scaled.T, columns, rows) if transposed else (scaled, rows, columns)
-        size = max_norm(before * rhs)
-        unit, tol = divide(before * rhs, size), rounding ** (3 / 4)
 
         def apply(vector: Array) -> Array:
             if product is None:
@@ -66,10 +60,8 @@ def factor_square(matrix: SparseMatrix, product: Product | None = None) -> Direc
                 return before * jax.linear_transpose(product, rhs)(after * vector)[0]
             return before * product(after * vector)
 
-        x = minimal_residual(apply, unit, tol, _STEPS, precondition, _WINDOW, 4 * rounding)
-        left = max_norm(unit - apply(x))
-        solved = (left <= _LEFT) & (left <= rounding ** (2 / 3) + _ULPS * rounding * max_norm(x))
-        return size * after * x, solved
+        x, solved = solve_near(apply, precondition, before * rhs, _STEPS, _WINDOW)
+        return after * x, solved
 
     return solve
 

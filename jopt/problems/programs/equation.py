@@ -10,7 +10,8 @@ from jax import Array, lax
 from jopt.core import control
 from jopt.core.solution import Duals, Solution
 from jopt.linalg.arithmetic import dot, eps
-from jopt.linalg.least_norm import solve_least_norm
+from jopt.linalg.least_norm import DENSE_LIMIT, solve_least_norm
+from jopt.linalg.minimal_residual import solve_near
 from jopt.linalg.quasidefinite import refine
 from jopt.native import kernel
 from jopt.problems.base import Equation
@@ -20,9 +21,10 @@ from jopt.problems.programs.measure import gradient_sizes, has_slack, units, wit
 from jopt.problems.programs.program import Program
 from jopt.problems.programs.rows import Rows
 
-# Each sweep of refinement gains about half the dtype's digits on a regular system. A large sparse
-# one may be ill-conditioned and has no good alternative, so it gets more while they still gain.
-_SWEEPS, _SPARSE_SWEEPS = 3, 24
+# Each sweep of refinement gains about half the dtype's digits on a regular system.
+_SWEEPS = 3
+# A long chain of rows has directions weaker than the regularization. Each takes a Krylov step.
+_KRYLOV_STEPS, _WINDOW = 48, 16
 # Variables whose units are within this factor share one, so that along a flat direction of an
 # ordinary problem the derivative has the least norm.
 _ALIKE = 4
@@ -128,20 +130,25 @@ def _solve(
     root = jnp.sqrt(unit.cost)
     natural = jnp.concatenate([unit.x / root, jnp.where(held, root / unit.slack, 1)])
 
-    sweeps = _SPARSE_SWEEPS if factor_plan(rows.problem).sparse else _SWEEPS
-
     def regularized(rhs: Array) -> Array:
         x, z = system.solve(rhs[:n], rhs[n:])
         return jnp.concatenate([x, jnp.where(held, z, -rhs[n:])])
 
     def solve(product: Callable[[Array], Array], rhs: Array) -> Array:
+        def scaled(unknowns: Array) -> Array:
+            return natural * product(natural * unknowns)
+
+        def by_krylov(_: bool, rhs: Array) -> tuple[Array, Array]:
+            def precondition(vector: Array) -> Array:
+                return regularized(vector / natural) / natural
+
+            return solve_near(scaled, precondition, rhs, _KRYLOV_STEPS, _WINDOW)
+
         def least_norm(_: Array) -> Array:
-            def scaled(unknowns: Array) -> Array:
-                return natural * product(natural * unknowns)
+            direct = by_krylov if rhs.size > DENSE_LIMIT else None
+            return natural * solve_least_norm(scaled, natural * rhs, False, direct=direct)
 
-            return natural * solve_least_norm(scaled, natural * rhs, False)
-
-        total, error = refine(regularized, product, rhs, sweeps, weigh)
+        total, error = refine(regularized, product, rhs, _SWEEPS, weigh)
         return control.when(~(error <= small), least_norm, total)
 
     def compiled(product: Callable[[Array], Array], rhs: Array) -> Array:

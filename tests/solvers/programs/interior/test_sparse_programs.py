@@ -75,6 +75,20 @@ def test_the_gradient_in_a_matrix_s_values_agrees_with_differences():
     assert jax.grad(loss)(D.data) @ way == pytest.approx(float(change), rel=1e-4)
 
 
+@pytest.mark.slow
+def test_the_derivative_through_a_long_chain_of_rows():
+    n = 50_000
+
+    def first(y):
+        return jopt.quadprog(sparse.eye_array(n), -y, A_eq=differences(n), b_eq=np.zeros(n - 1)).x[
+            0
+        ]
+
+    value, gradient = jax.value_and_grad(first)(np.linspace(0, 1, n))
+    np.testing.assert_allclose(value, 0.5, rtol=1e-7)
+    np.testing.assert_allclose(gradient, 1 / n, rtol=1e-6)
+
+
 def test_direct_kkt_tells_the_cases_apart():
     A = sparse.vstack([differences(N).tocsr()[::2], differences(N).tocsr()[:1]]).tocsr()
     b, q = A @ np.sin(np.arange(N)), np.cos(np.arange(N))
