@@ -81,13 +81,18 @@ def test_two_pairs_are_lower_and_upper_as_in_scipy():
 
 
 @pytest.mark.slow
-def test_a_large_fit_never_forms_the_jacobian():
+@pytest.mark.parametrize("sparsity", [None, False])
+def test_a_large_fit_never_forms_a_dense_jacobian(sparsity):
     size = 4000
 
     def residual(x):
         return x**3 + x - 2, x[1:] - x[:-1]
 
-    fit = jax.jit(lambda x: jopt.least_squares(residual, x)).lower(np.zeros(size)).compile()
+    fit = (
+        jax.jit(lambda x: jopt.least_squares(residual, x, sparsity=sparsity))
+        .lower(np.zeros(size))
+        .compile()
+    )
     assert fit.memory_analysis().temp_size_in_bytes < 200 * 8 * size
     solution = fit(RNG.uniform(0, 3, size))
     assert solution.success, solution

@@ -62,14 +62,21 @@ def test_powells_singular_root(solver):
 
 @slow
 @pytest.mark.parametrize("dtype", ["f", "d"])
-@pytest.mark.parametrize(("size", "is_map"), [(200, False), (2000, True), (100_000, False)])
-def test_a_solution_that_decays_to_nothing(size, is_map, dtype):
+@pytest.mark.parametrize(
+    ("size", "is_map", "sparsity"),
+    [(200, False, None), (2000, True, None), (100_000, False, False), (100_000, False, None)],
+)
+def test_a_solution_that_decays_to_nothing(size, is_map, sparsity, dtype):
     def total(source):
         def heat(u):
             return jnp.diff(jnp.pad(u, 1), 2) - u / 5 + source * (jnp.arange(size) == 80)
 
         x0 = np.zeros(size, dtype)
-        found = jopt.fixed_point(lambda u: u + heat(u) / 5, x0) if is_map else jopt.root(heat, x0)
+        found = (
+            jopt.fixed_point(lambda u: u + heat(u) / 5, x0)
+            if is_map
+            else jopt.root(heat, x0, sparsity=sparsity)
+        )
         return found.x.sum(), found
 
     slope, solution = jax.jit(jax.grad(total, has_aux=True))(np.ones((), dtype))

@@ -148,8 +148,9 @@ def test_entropy_with_a_redundant_constraint_to_second_order():
 
 
 @pytest.mark.slow
-def test_a_large_problem_is_solved_and_differentiated_without_a_matrix():
-    """Each of many points is projected on a disc, which is too large for SQP."""
+@pytest.mark.parametrize("sparsity", [None, False])
+def test_a_large_problem_is_solved_and_differentiated_without_a_dense_matrix(sparsity):
+    """Each of many points is projected on a disc, which is too large for a dense SQP."""
     targets = np.random.default_rng(0).normal(size=(1000, 2))
     lengths = np.linalg.norm(targets, axis=1, keepdims=True)
 
@@ -158,6 +159,7 @@ def test_a_large_problem_is_solved_and_differentiated_without_a_matrix():
             lambda x: jnp.sum((x - targets) ** 2),
             np.zeros_like(targets),
             ineq=lambda x: jnp.sum(x**2, axis=1) - radius**2,
+            sparsity=sparsity,
         )
         return solution.x, solution.success
 

@@ -167,15 +167,15 @@ def test_a_warm_start_reuses_the_jacobian():
     assert moved.success and moved.steps == 1
 
 
-@pytest.mark.parametrize("size", [50, 1500])
+@pytest.mark.parametrize(("size", "sparsity"), [(50, None), (1500, None), (1500, False)])
 @pytest.mark.slow
-def test_a_boundary_value_problem(size):
+def test_a_boundary_value_problem(size, sparsity):
     """Bratu's equation u'' + exp(u) = 0, whose middle value is 0.14053921."""
 
     def fun(u):
         return jnp.diff(jnp.pad(u, 1), 2) * (size + 1) ** 2 + jnp.exp(u)
 
-    solution = jopt.root(fun, np.zeros(size))
+    solution = jopt.root(fun, np.zeros(size), sparsity=sparsity)
     assert solution.success, solution
     assert solution.x.max() == pytest.approx(0.14053921, abs=0.2 / size**2)
 

@@ -76,11 +76,14 @@ def test_units_of_the_unknowns_hardly_matter():
         np.testing.assert_allclose(solution.x, units, rtol=1e-4)
 
 
-def test_large_problems_form_no_matrix():
+@pytest.mark.parametrize("sparsity", [pytest.param(None, marks=pytest.mark.slow), False])
+def test_large_problems_form_no_dense_matrix(sparsity):
     # A Hessian of this size would take 20 GB.
     def chain(x):
         return jnp.sum((x**2 - 1) ** 2) + jnp.sum(jnp.diff(x) ** 2) / 10
 
-    solution = jopt.minimize(chain, np.linspace(0.1, 2, 50_000), solver=jopt.TrustRegion())
+    solution = jopt.minimize(
+        chain, np.linspace(0.1, 2, 50_000), solver=jopt.TrustRegion(), sparsity=sparsity
+    )
     assert solution.success, solution.message
     np.testing.assert_allclose(solution.x, 1, atol=1e-7)
