@@ -130,7 +130,8 @@ def test_a_pattern_that_is_too_small_cannot_feign_success():
     assert not found.success or found.value < 1e-12
 
 
-@pytest.mark.parametrize("solver", [jopt.Newton(), pytest.param(jopt.TrustRegion(), marks=slow)])
+@slow
+@pytest.mark.parametrize("solver", [jopt.Newton(), jopt.TrustRegion()])
 def test_newton_methods_on_an_ill_conditioned_chain_and_from_a_maximum(solver):
     n = 5000
 

@@ -98,7 +98,7 @@ def test_each_operation(name):
 
 
 @pytest.mark.parametrize(
-    "seed", [0, 1, *(pytest.param(s, marks=pytest.mark.slow) for s in range(2, 30))]
+    "seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in range(1, 30))]
 )
 def test_random_compositions(seed):
     names = np.random.default_rng(seed).choice(list(ALL), 4)

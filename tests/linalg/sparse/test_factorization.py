@@ -48,7 +48,7 @@ def test_the_pattern_of_the_factor_is_that_of_elimination(seed):
 SHAPES = [(1, 1, 0), (30, 0, 0), (60, 1, 1), (500, 4, 2)]
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("dtype", [np.float64, pytest.param(np.float32, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("shape", SHAPES)
 def test_ldl_agrees_with_scipy(shape, dtype):
     matrix, signs = quasidefinite(1, *shape)
@@ -116,6 +116,7 @@ def test_levels_agree_with_columns(symmetric):
         np.testing.assert_allclose(one, other, atol=1e-6 if one.dtype == np.float32 else 1e-11)
 
 
+@pytest.mark.slow
 def test_a_batch_keeps_a_failure_to_its_instance_and_has_derivatives():
     matrix, signs = quasidefinite(4, 50, 2)
     triangle, rhs = triangle_of(matrix), jnp.ones(50)

@@ -30,7 +30,8 @@ def isotonic(y, D):
     return jopt.quadprog(identity, -y, -D, jnp.zeros(y.size - 1, y.dtype))
 
 
-@pytest.mark.parametrize("dtype", [np.float64, pytest.param(np.float32, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_a_batch_of_isotonic_fits_and_their_gradients(dtype):
     y = (np.linspace(0, 9, N) + np.random.default_rng(0).normal(size=(3, N))).astype(dtype)
     y[1, 5] = np.nan
@@ -114,6 +115,7 @@ def test_direct_kkt_tells_the_cases_apart():
     assert solve(np.ones(N), b=b + (np.arange(b.size) == 0)).status == Status.INFEASIBLE
 
 
+@pytest.mark.slow
 def test_concrete_positions_are_static_and_traced_ones_are_dense():
     dense, seen = differences(N).toarray(), []
     matrix = BCOO.fromdense(dense, nse=3 * N)
@@ -130,6 +132,7 @@ def test_a_large_sparse_solve_is_still_one_kernel():
     assert jopt.routes(isotonic, np.zeros(100_000), D)[0].native
 
 
+@pytest.mark.slow
 def test_a_factor_that_would_not_fit_is_refused():
     A = sparse.random_array((2000, 4000), density=3e-3, rng=0)
     with pytest.raises(ValueError, match=r"sparse factor fills in.*0\.1 GiB.*PDHG"):
