@@ -15,6 +15,7 @@ import inspect
 import io
 import os
 import sys
+import types
 import warnings
 from pathlib import Path
 
@@ -66,6 +67,19 @@ def fingerprint(value, depth=0):
     return repr(value) if np.isscalar(value) or value is None else type(value).__name__
 
 
+def snapshot(value):
+    """An argument as it is now: a test may go on to change it, or what a function closes over."""
+    if not isinstance(value, types.FunctionType):
+        return value if callable(value) else copy.copy(value)
+    try:
+        cells = tuple(types.CellType(cell.cell_contents) for cell in value.__closure__ or ())
+    except ValueError:
+        return value
+    twin = types.FunctionType(value.__code__, value.__globals__, None, value.__defaults__, cells)
+    twin.__kwdefaults__ = value.__kwdefaults__
+    return twin
+
+
 def record(name):
     """Run SciPy's tests, and keep each distinct call that they make, with the test's name."""
     original, calls = getattr(scipy.optimize, name), {}
@@ -79,7 +93,7 @@ def record(name):
                 options = (given.get("options") or {}).items() if name == "milp" else ()
                 given = {k: v for k, v in given.items() if k in PROGRAM_DATA and v is not None}
                 given["options"] = {k: v for k, v in options if k in ("time_limit", "node_limit")}
-            kept = {k: copy.copy(v) if not callable(v) else v for k, v in given.items()}
+            kept = {k: snapshot(v) for k, v in given.items()}
             test = (
                 os.environ.get("PYTEST_CURRENT_TEST", "").partition("::")[2].removesuffix(" (call)")
             )
@@ -206,7 +220,7 @@ def replay(name, calls):
         kind, detail = compare(name, call)
         counts[kind] += 1
         if not kind.startswith(("agree", "left out")):
-            print(f"  {i} {test}: {kind}: {detail}", flush=True)
+            print(f"  {i} {test}: {kind}: {' '.join(detail.split())[:160]}", flush=True)
         # Compiled programs hold memory mappings, of which a process has a limited number.
         if (
             Path("/proc/self/maps").exists()

@@ -212,7 +212,7 @@ def interleave(f: Function, node: Node, target: Value, source: Value, rows: Valu
 
 def _pieces(count: int) -> Iterator[tuple[int, int]]:
     """The start and length of each power of two that a count is made of."""
-    for bit in reversed(range(count.bit_length())):
+    for bit in reversed(range(int(count).bit_length())):
         if count >> bit & 1:
             yield count >> bit + 1 << bit + 1, 1 << bit
 

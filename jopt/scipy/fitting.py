@@ -18,7 +18,7 @@ from jopt.problems.programs.input import Data
 from jopt.scipy.functions import jacobian_at, traced, value_at, with_arguments
 from jopt.scipy.inputs import Limits, ever, start
 from jopt.scipy.options import Options, call_back, method_in, observed
-from jopt.scipy.result import Codes, OptimizeResult, as_numpy, known, result_of, succeeded
+from jopt.scipy.result import Codes, OptimizeResult, as_numpy, known, result_of, succeeded, where
 from jopt.solvers.least_squares import LevenbergMarquardt
 
 _CODES = Codes(1, 0, -1, stopped=-2)
@@ -71,6 +71,7 @@ def least_squares(
         raise ValueError("Each lower bound must be less than its upper bound.")
     if ever((x0 < limits.lower) | (x0 > limits.upper)):
         raise ValueError("Initial guess is outside of provided bounds.")
+    limits = _off_zero(limits, x0) if method.lower() == "trf" else limits
     fun, jac = (with_arguments(f, tuple(args), kwargs) for f in (fun, jac))
     function = traced(fun, jac, x0, "fun")
     if function.output.ndim > 1 or function.output.dtype.kind == "c":
@@ -94,7 +95,6 @@ def least_squares(
         x_scale=None if isinstance(x_scale, str | float) and x_scale in ("jac", 1) else x_scale,
         diff_step=diff_step,
         tr_options=tr_options or None,
-        jac_sparsity=jac_sparsity,
         max_nfev=max_nfev,
         verbose=verbose,
         workers=workers,
@@ -105,6 +105,7 @@ def least_squares(
         x0,
         solver=LevenbergMarquardt(matrix_free=_MATRIX_FREE[tr_solver]),
         bounds=limits.as_bounds(),
+        sparsity=jac_sparsity,
         **({"loss": loss, "loss_scale": f_scale} if is_built_in else {}),
         **options.finish(),
     )
@@ -137,6 +138,18 @@ def least_squares(
         nfev=steps + 1,
         njev=steps + 1,
     )
+
+
+def _off_zero(limits: Limits, x0: Data) -> Limits:
+    """Bounds of zero, moved inward by the square of a rounding unit of the start.
+
+    `trf` never touches a bound, and models count on that: at zero a divisor has no value, a root
+    has no derivative, and a square has a saddle from which no step leads away. An unknown
+    that starts at zero keeps its bound, since a column that is all but zero would set its unit.
+    """
+    lower, upper = limits
+    margin = where(lower < upper, eps(x0) ** 2 * abs(x0), 0)
+    return Limits(lower + where(lower == 0, margin, 0), upper - where(upper == 0, margin, 0))
 
 
 def _loss(loss: UserInput) -> Callable[[Array], Array]:

@@ -40,9 +40,9 @@ class Options:
 
     def finish(self, *tolerances: str) -> dict[str, UserInput]:
         """Take `tol`, `max_steps` and `progress` for a front door, and warn of all that is left."""
-        # SciPy's methods read a negative tolerance, or no evaluations at all, as their default.
+        # In SciPy, zero or less switches a tolerance or a limit on evaluations off.
         tols = [self.take(name) for name in (*_TOLERANCES, *tolerances)]
-        tols = [tol for tol in tols if tol is not None and (is_traced(tol) or tol >= 0)]
+        tols = [tol for tol in tols if tol is not None and (is_traced(tol) or tol > 0)]
         limits = [n for name in _ITERATIONS if (n := self.take(name)) is not None]
         counts = [self.take(name) for name in _EVALUATIONS]
         limits += [n - 1 for n in counts if n is not None and (is_traced(n) or n > 0)]

@@ -136,3 +136,29 @@ def test_lsq_linear(kind):
         assert mine.keys() == other.keys() and mine.optimality < 1e-8
         for field in ("x", "cost", "fun", "active_mask", "status"):
             assert_allclose(mine[field], other[field], atol=1e-8, err_msg=field)
+
+
+@slow
+@pytest.mark.parametrize("x64", [True, False])
+def test_a_bound_of_zero_does_not_trap_a_square(x64):
+    def fit(p):
+        return jnp.stack([p[0] + p[1] ** 2 - 3, 10 * (p[0] ** 2 - 4), p[2] + 1])
+
+    with jax.enable_x64(x64):
+        for start in ([0.5, 0.1, 1], [9, 3, 0], [20, 0.5, 5]):
+            result = ours.least_squares(fit, start, bounds=(0, np.inf))
+            assert result.success and result.active_mask.tolist() == [0, 0, -1]
+            assert_allclose(result.x, [2, 1, 0], atol=1e-4)
+        for start in ([0, 0], [1, 50], [90, 1]):
+            popt = ours.curve_fit(model, T.tolist(), Y.tolist(), start, bounds=(0, np.inf))[0]
+            assert_allclose(popt, theirs.curve_fit(model, T, Y)[0], rtol=1e-3)
+
+
+@slow
+def test_a_pattern_for_the_jacobian():
+    def chain(x):
+        return (3 - x) * x + 1 - jnp.pad(x[:-1], (1, 0)) - 2 * jnp.pad(x[1:], (0, 1))
+
+    pattern = scipy.sparse.diags([1.0, 1.0, 1.0], [-1, 0, 1], (30, 30))
+    result = ours.least_squares(chain, -np.ones(30), jac_sparsity=pattern)
+    assert result.success and np.abs(chain(result.x)).max() < 1e-8
