@@ -124,17 +124,23 @@ def _solve(
     unit = unit._replace(x=jnp.minimum(_ALIKE * unit.x, jnp.max(unit.x)))
     weights = jnp.where(held, 1 / (softness + small * unit.slack**2 / unit.cost), 0)
     diagonal = small * unit.cost / unit.x**2
-    system = program_system.factor(rows, rows.problem.P, diagonal, weights, 4 * eps(rhs))
+    factor = functools.partial(
+        program_system.factor, rows, rows.problem.P, diagonal, weights, 4 * eps(rhs)
+    )
+    # A small system is factored inside each solve's kernel, and a large one once for all of them.
+    factored = factor() if rhs.size > DENSE_LIMIT else None
     weigh = jnp.concatenate([unit.x / unit.cost, held / unit.slack])
     # In these units the system is still symmetric, and its entries are of size 1.
     root = jnp.sqrt(unit.cost)
     natural = jnp.concatenate([unit.x / root, jnp.where(held, root / unit.slack, 1)])
 
-    def regularized(rhs: Array) -> Array:
-        x, z = system.solve(rhs[:n], rhs[n:])
-        return jnp.concatenate([x, jnp.where(held, z, -rhs[n:])])
-
     def solve(product: Callable[[Array], Array], rhs: Array) -> Array:
+        system = factored or factor()
+
+        def regularized(rhs: Array) -> Array:
+            x, z = system.solve(rhs[:n], rhs[n:])
+            return jnp.concatenate([x, jnp.where(held, z, -rhs[n:])])
+
         def scaled(unknowns: Array) -> Array:
             return natural * product(natural * unknowns)
 
