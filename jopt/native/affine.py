@@ -40,3 +40,31 @@ def canonical(index: Iterable[Coordinate], shape: Shape) -> tuple[Coordinate, ..
         c._replace(axis=None, stride=1) if c.axis is None or shape[c.axis] == 1 else c
         for c in index
     )
+
+
+def misses(
+    index: Sequence[Coordinate], shape: Shape, block: Sequence[Coordinate], extents: Shape
+) -> bool:
+    """Whether one index without starts surely reaches no entry that another does."""
+    pairs = zip(_ranges(index, shape), _ranges(block, extents), strict=True)
+    return any(high < first or low > last for (low, high), (first, last) in pairs)
+
+
+def within(
+    index: Sequence[Coordinate], shape: Shape, block: Sequence[Coordinate], extents: Shape
+) -> list[Coordinate] | None:
+    """An index relative to a block without gaps, if it stays inside that block."""
+    pairs = zip(_ranges(index, shape), _ranges(block, extents), block, strict=True)
+    if any(low < first or high > last or c.stride != 1 for (low, high), (first, last), c in pairs):
+        return None
+    relative = [Coordinate()] * len(extents)
+    for read, written in zip(index, block, strict=True):
+        if written.axis is not None:
+            relative[written.axis] = read._replace(offset=read.offset - written.offset)
+    return relative
+
+
+def _ranges(index: Iterable[Coordinate], shape: Shape) -> list[list[int]]:
+    """The least and the greatest value of each coordinate."""
+    spans = ((c.offset, 0 if c.axis is None else c.stride * (shape[c.axis] - 1)) for c in index)
+    return [sorted((offset, offset + span)) for offset, span in spans]

@@ -23,11 +23,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from jopt.native.affine import Coordinate, Shape, canonical, compose, identity
+from jopt.native.affine import Coordinate, Shape, canonical, compose, identity, misses, within
 
 BOOL, INDEX = np.dtype(bool), np.dtype(np.int32)
 RESULTS = ("carry", "exit", "merge", "returned")
 
+# How far back a view looks through a chain of updates, such as a concatenation.
+_UPDATES_SEARCHED = 32
 _FOLDED: dict[str, Callable[..., ArrayLike]] = {
     **{"eq": np.equal, "ne": np.not_equal, "lt": np.less, "le": np.less_equal},
     **{"and": np.bitwise_and, "or": np.bitwise_or, "not": np.invert, "neg": np.negative},
@@ -235,23 +237,21 @@ class Graph:
                 return part
         return self.pure("view", (operand, *starts), shape, operand.dtype, index)
 
-    def _forward(self, update: Node, shape: Shape, index: Sequence[Coordinate]) -> Node | None:
-        """A view that lies wholly inside or outside the block that an update has set."""
-        base, value, guard, *starts = update.args
-        combine, block = update.params
-        if starts or combine or not self.truth(guard) or any(c.stride != 1 for c in block):
-            return None
-        inside, within = True, [Coordinate()] * len(value.shape)
-        for read, written in zip(index, block, strict=True):
-            span = 0 if read.axis is None else read.stride * (shape[read.axis] - 1)
-            low, high = sorted((read.offset - written.offset, read.offset + span - written.offset))
-            extent = 1 if written.axis is None else value.shape[written.axis]
-            if high < 0 or low >= extent:
-                return self.view(base, shape, index)
-            inside &= low >= 0 and high < extent
-            if written.axis is not None:
-                within[written.axis] = read._replace(offset=read.offset - written.offset)
-        return self.view(value, shape, within) if inside else None
+    def _forward(self, node: Node, shape: Shape, index: Sequence[Coordinate]) -> Node | None:
+        """A view that lies wholly inside a block that was set, as a view of that block's value."""
+        for _ in range(_UPDATES_SEARCHED):
+            if (
+                node.op != "update"
+                or node.args[3:]
+                or node.params[0]
+                or not self.truth(node.args[2])
+            ):
+                break
+            node, value, block = *node.args[:2], node.params[1]
+            if not misses(index, shape, block, value.shape):
+                inner = within(index, shape, block, value.shape)
+                return None if inner is None else self.view(value, shape, inner)
+        return None
 
     def broadcast(self, operand: Node, shape: Shape, axes: Iterable[int]) -> Node:
         """The operand with its axes at the given places of `shape`."""

@@ -173,14 +173,19 @@ def _scan_counts(params: Params) -> tuple[int, int]:
 def _cond(graph: Graph, args: list[Node], params: Params) -> list[Node]:
     which, branches = args[0], params["branches"]
 
-    def from_branch(k: int) -> list[Node]:
-        if k == len(branches) - 1:
-            return translate(graph, branches[k], args[1:])
-        later = graph.apply("ne", which, graph.full(k, which.dtype))
-        here = functools.partial(translate, graph, branches[k], args[1:])
-        return control.branch(graph, later, lambda: from_branch(k + 1), here)
+    def among(first: int, last: int) -> list[Node]:
+        if first == last:
+            return translate(graph, branches[first], args[1:])
+        middle = (first + last) // 2
+        # The test between two branches simplifies to the flag that `lax.cond` was given.
+        pivot = graph.full(middle, which.dtype)
+        later = graph.apply("ne", which, pivot) if last == 1 else graph.apply("lt", pivot, which)
+        upper, lower = (
+            functools.partial(among, *ends) for ends in ((middle + 1, last), (first, middle))
+        )
+        return control.branch(graph, later, upper, lower)
 
-    return from_branch(0)
+    return among(0, len(branches) - 1)
 
 
 def _linear_solve(graph: Graph, args: list[Node], params: Params) -> list[Node]:

@@ -101,6 +101,20 @@ def test_an_idle_lane_indexes_nothing_out_of_range():
     jax.tree.map(np.testing.assert_array_equal, got, right)
 
 
+@pytest.mark.slow
+def test_long_programs_need_no_deep_recursion():
+    def unrolled(x, which):
+        for k in range(1, 1100):
+            x = x.at[k].set(x[k - 1] + x[0])
+        y = x
+        for _ in range(1100):
+            y = y + 1
+        return y[-1] + lax.switch(which, [lambda k=k: float(k) for k in range(400)])
+
+    got = jax.vmap(kernel(unrolled))(jnp.ones((3, 1100)), jnp.array([0, 123, 999]))
+    assert got.tolist() == [2200, 2323, 2599]
+
+
 def test_the_plain_form_serves_derivatives_and_accelerators():
     f = kernel(lambda x: lax.while_loop(lambda y: y < 2 * x, lambda y: y + x, x), lambda x: 2 * x)
     assert jax.vmap(f)(jnp.array([1.0, 3.0])).tolist() == [2, 6]
