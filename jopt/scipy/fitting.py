@@ -148,7 +148,8 @@ def _off_zero(limits: Limits, x0: Data) -> Limits:
     that starts at zero keeps its bound, since a column that is all but zero would set its unit.
     """
     lower, upper = limits
-    margin = where(lower < upper, eps(x0) ** 2 * abs(x0), 0)
+    sizes: UserInput = abs(x0)
+    margin = where(lower < upper, eps(sizes) ** 2 * sizes, 0)
     return Limits(lower + where(lower == 0, margin, 0), upper - where(upper == 0, margin, 0))
 
 
