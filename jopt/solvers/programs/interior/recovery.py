@@ -33,14 +33,14 @@ def record_progress(
     residual = jnp.maximum(max_norm(primal), max_norm(dual))
     # Products can go on falling for ever, long after that has ceased to matter.
     mu = jnp.maximum(new.mu / unit.cost, eps(residual) ** 1.5)
-    closer, lower, better = (
-        now < (1 - _GAIN) * before
-        for now, before in ((residual, marks.residual), (mu, marks.mu), (new.best, old.best))
-    )
+    primal = jnp.maximum(max_norm(primal), default_tol(mu.dtype))
+    pairs = (residual, marks.residual), (mu, marks.mu), (new.best, old.best), (primal, marks.primal)
+    closer, lower, better, nearer = (now < (1 - _GAIN) * before for now, before in pairs)
     return Progress(
         jnp.where(closer, residual, marks.residual),
         jnp.where(lower, mu, marks.mu),
-        jnp.where(closer | lower | better, 0, marks.idle + 1),
+        jnp.where(closer | lower | better | nearer, 0, marks.idle + 1),
+        jnp.where(nearer, primal, marks.primal),
     )
 
 

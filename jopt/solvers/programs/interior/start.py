@@ -34,7 +34,7 @@ def cold_fields(rows: Rows, unit: Scaling) -> Fields:
         "mu": unit.cost,
         "next_pass": jnp.int32(Pass.START),
         "corrections": jnp.int32(0),
-        "progress": Progress(never, never, jnp.int32(0)),
+        "progress": Progress(never, never, jnp.int32(0), never),
         "regularization": jnp.full_like(unit.cost, least_regularization(unit.x)),
     }
 

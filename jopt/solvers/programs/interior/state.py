@@ -51,11 +51,15 @@ class Iterate(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """The lowest scaled values of this attempt, and for how many steps nothing has fallen."""
+    """The lowest scaled values of this attempt, and for how many steps nothing has fallen.
+
+    The `primal` residual also counts alone, since multipliers that grow may raise the dual one.
+    """
 
     residual: Array
     mu: Array
     idle: Array
+    primal: Array
 
 
 class InteriorState(ProgramState):
