@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import lu_factor, lu_solve
 
+from jopt import native
 from jopt.core import control
 from jopt.linalg.arithmetic import all_finite, divide, eps, finite_part, irregular, max_norm
 from jopt.linalg.cg import Product
@@ -42,7 +43,7 @@ class Inverse(NamedTuple):
 
 def matrix_of(product: Product, like: Array, symmetric: bool = False) -> Array:
     """The matrix of a linear function on vectors like the given one."""
-    basis = control.vary(jnp.eye(like.size, dtype=like.dtype), control.varying_axes(like))
+    basis = control.vary(native.basis(like.size, like.dtype), control.varying_axes(like))
     return jax.vmap(product, out_axes=0 if symmetric else 1)(basis)
 
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jopt import native
 from jopt.core import control
 from jopt.linalg import scaling
 from jopt.linalg.arithmetic import divide
@@ -21,7 +22,7 @@ def jacobian_columns(function: Callable[[Array], Array], x: Array) -> tuple[Arra
     value, push = jax.linearize(function, x)
     # A product in reverse mode costs about two in forward mode.
     forward = x.size <= 2 * value.size
-    basis = jnp.eye(x.size if forward else value.size, dtype=x.dtype)
+    basis = native.basis(x.size if forward else value.size, x.dtype)
     basis = control.vary(basis, control.varying_axes((x, value)))
     if forward:
         return value, jax.vmap(push)(basis)

@@ -3,7 +3,7 @@
 `docs/architecture.md` lists its phases.
 """
 
-from jopt.native.call import kernel
+from jopt.native.call import basis, kernel
 from jopt.native.route import Route, routes, use_native
 
-__all__ = ["Route", "kernel", "routes", "use_native"]
+__all__ = ["Route", "basis", "kernel", "routes", "use_native"]

@@ -141,6 +141,12 @@ def _position_of(op: str) -> Rule:
 def _dot(graph: Graph, args: Sequence[Node], shape: Shape, params: Params) -> Node:
     contracted, batched = params["dimension_numbers"]
     dtype = np.dtype(params["preferred_element_type"] or np.result_type(*(a.dtype for a in args)))
+    if len(contracted[0]) == 1 and not batched[0] and args[0].dtype == args[1].dtype == dtype:
+        # A product with a basis only moves the other factor's summed axis to the basis's place.
+        for k, (summed,) in enumerate(contracted):
+            if args[1 - k] in graph.bases:
+                rest = [axis for axis in range(len(args[k].shape)) if axis != summed]
+                return graph.keep(args[k], [summed, *rest] if k else [*rest, summed])
     whole = (*shape, *(args[0].shape[axis] for axis in contracted[0]))
     free, factors = iter(range(len(batched[0]), len(shape))), []
     for arg, summed, batch in zip(args, contracted, batched, strict=True):

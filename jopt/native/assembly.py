@@ -10,6 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 _NAME = re.compile(r"%v\d+")
+# Only with a frame pointer does LLVM align the stack for the vectors that it spills.
+_ATTRIBUTES = 'nounwind "frame-pointer"="all"'
 _SUFFIXES = {"float": "f32", "double": "f64", "ptr": "p0"}
 
 
@@ -88,8 +90,8 @@ class Module:
     ) -> Iterator["Function"]:
         """Define a function. Its body must end with a return."""
         yield (function := Function(self))
-        header = f"define {linkage} {result} @{name}({', '.join(map(str, parameters))}) nounwind"
-        self.parts[name] = "\n".join([header + " {", "entry:", *function.lines(), "}"])
+        header = f"define {linkage} {result} @{name}({', '.join(map(str, parameters))})"
+        self.parts[name] = "\n".join([header, _ATTRIBUTES, "{", "entry:", *function.lines(), "}"])
 
 
 class _Scope:
@@ -182,11 +184,11 @@ class Function:
             self.module.parts[name] = f"declare {result} @{name}({types})"
         return f"call {result} @{name}({', '.join(map(str, args))})"
 
-    def intrinsic(self, name: str, *args: Value, flags: str = "") -> Value:
+    def intrinsic(self, name: str, *args: Value) -> Value:
         """An intrinsic whose operands and result have one type."""
         first, *_ = alike = self.alike(*args)
         text = self.declare(f"llvm.{name}.{first.suffix}", first.type, *alike)
-        return self.pure(text.replace("call", f"call {flags}", 1), first.kind, first.width, *alike)
+        return self.pure(text, first.kind, first.width, *alike)
 
     def bits(self, mask: Value) -> Value:
         """A vector of flags as the low bits of an `i32`."""
@@ -289,7 +291,9 @@ class Function:
         results = body(phis[0], phis[1:])
         last = [self.binary("add", phis[0], step)]
         last += [self.widen(x, phi.width) for x, phi in zip(results, phis[1:], strict=True)]
-        self.jump(head, self.binary("icmp slt", last[0], stop), end)
+        # With a test for equality, LLVM counts in the offset of an array and saves a register.
+        exact = isinstance(stop, int) and stop > 0 and stop % step == 0
+        self.jump(head, self.binary("icmp ne" if exact else "icmp slt", last[0], stop), end)
         self._scopes.pop()
         outer = self._scopes[-1]
         outer.lines += [f"br label %{head}", f"{head}:"]

@@ -10,14 +10,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.ad_checkpoint import checkpoint_name
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir, partial_eval
 from jax.sharding import AbstractMesh
+from jax.typing import DTypeLike
 
 from jopt.core.flags import split
 from jopt.native.batch import Batch, shared_mesh
 from jopt.native.build import build
 from jopt.native.graph import UnsupportedError
+from jopt.native.translation import BASIS
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -64,6 +67,11 @@ def kernel(
         return jax.tree.structure(shapes).unflatten(results)
 
     return run
+
+
+def basis(order: int, dtype: DTypeLike) -> Array:
+    """The identity matrix, as the tangents that give a Jacobian. A kernel skips its zeros."""
+    return checkpoint_name(jnp.eye(order, dtype=dtype), BASIS)
 
 
 def _opened(programs: Sequence[Any]) -> list[Any]:

@@ -1,4 +1,4 @@
-"""Elementary functions on vectors, as a reduction of the argument and a Taylor polynomial.
+"""Elementary functions on vectors, as a reduction of the argument and a polynomial.
 
 They are good to a few units in the last place, with or without fused multiply-add. The rarer
 functions call the C library for each lane.
@@ -57,36 +57,41 @@ class _Real:
             x = self.op("fmul", x, x) if len(terms) > 1 else x
         return terms[0]
 
-    def reduce(self, x: Value, period: Fraction, parts: int, bits: int) -> tuple[Value, Value]:
-        """The integer `k` and the remainder in `x = k period + r`, after Cody and Waite."""
-        magic = 1.5 * 2.0**self.info.nmant  # Adding it rounds to an integer, in the low bits.
+    def reduce(
+        self, x: Value, period: Fraction, parts: int, bits: int, bias: int
+    ) -> tuple[Value, Value]:
+        """An integer that ends in `k + bias`, and `r`, for `x = k period + r` (Cody and Waite)."""
+        magic = (
+            1.5 * 2.0**self.info.nmant + bias
+        )  # Adding it rounds to an integer, in the low bits.
         shifted = self.fma(x, float(1 / period), magic)
         k = self.op("fsub", shifted, magic)
         for part in _split(period, parts, bits):
             x = self.fma(k, -part, x)
-        return self.f.binary("sub", self.bits(shifted), self.bits(magic)), x
+        return self.bits(shifted), x
 
-    def power_of_two(self, k: Value) -> Value:
-        biased = self.f.binary("add", k, self.info.maxexp - 1)
+    def power_of_two(self, biased: Value) -> Value:
+        """The float with these low bits as its exponent."""
         return self.f.cast("bitcast", self.f.binary("shl", biased, self.info.nmant), self.kind)
 
-    def exponential(self, x: Value, low: float) -> tuple[Value, Value]:
-        """`k` and `p` in `exp(x) = 2ᵏ (1 + p)`."""
+    def exponential(self, x: Value, low: float, bias: int) -> tuple[Value, Value]:
+        """`k + bias` and `p` in `exp(x) = 2ᵏ (1 + p)`."""
         x = self.clip(x, low, math.log(self.info.max) + 0.1)
-        k, r = self.reduce(x, _LOG_2, 2, self.info.nmant - self.info.nexp)
-        series = [1 / math.factorial(n) for n in range(2, 14 if self.double else 8)]
+        k, r = self.reduce(x, _LOG_2, 2, self.info.nmant - self.info.nexp, bias)
+        series = _EXP_SERIES[self.kind]
         return k, self.fma(self.op("fmul", r, r), self.polynomial(r, series), r)
 
     def exp(self, x: Value) -> Value:
-        k, p = self.exponential(x, math.log(self.info.smallest_subnormal) - 1)
-        half = self.f.binary("ashr", k, 1)  # 2ᵏ itself may be out of range.
+        least = math.log(self.info.smallest_subnormal) - 1
+        k, p = self.exponential(x, least, 2 * (self.info.maxexp - 1))
+        half = self.f.binary("lshr", k, 1)  # 2ᵏ itself may be out of range.
         scale = self.power_of_two(half)
         rest = self.power_of_two(self.f.binary("sub", k, half))
         return self.op("fmul", self.fma(scale, p, scale), rest)
 
     def expm1(self, x: Value) -> Value:
-        k, p = self.exponential(x, math.log(self.info.eps) - 3)
-        half = self.power_of_two(self.f.binary("sub", k, 1))
+        k, p = self.exponential(x, math.log(self.info.eps) - 3, self.info.maxexp - 2)
+        half = self.power_of_two(k)
         result = self.op("fmul", self.fma(half, p, self.op("fsub", half, 0.5)), 2)
         return self.where("olt", self.f.intrinsic("fabs", x), self.info.eps / 2, x, result)
 
@@ -95,34 +100,47 @@ class _Real:
         grown = self.expm1(self.clip(twice, 0, 3 - math.log(self.info.eps)))
         return self.f.intrinsic("copysign", self.op("fdiv", grown, self.op("fadd", grown, 2)), x)
 
-    def log(self, x: Value, correction: Value | None = None) -> Value:
-        """With `x = 2ᵏ (1 + d)` and `s = d / (2 + d)`, it is `k log 2 + 2 artanh s`."""
-        f, digits = self.f, self.info.nmant
-        bits = self.bits(self.where("olt", x, self.info.tiny, self.op("fmul", x, 2.0**digits), x))
-        exponent = f.binary("ashr", f.binary("sub", bits, self.bits(math.sqrt(0.5))), digits)
-        mantissa = f.binary("sub", bits, f.binary("shl", exponent, digits))
+    def logarithm(self, x: Value, doublings: Value | float, correction: Value | None) -> Value:
+        """`log(x / 2^doublings) + correction`, for a positive and normal `x`.
+
+        With `x = 2ᵏ (1 + d)` and `s = d / (2 + d)`, `log x` is `k log 2 + 2 artanh s`.
+        """
+        f, digits, root = self.f, self.info.nmant, self.bits(math.sqrt(0.5))
+        moved = f.binary("add", self.bits(x), f.binary("sub", self.bits(1), root))
+        mantissa = f.binary("add", f.binary("and", moved, 2**digits - 1), root)
         d = self.op("fsub", f.cast("bitcast", mantissa, self.kind), 1)
-        k = f.cast("sitofp", f.cast("trunc", exponent, "i32"), self.kind)
-        k = self.op("fsub", k, self.where("olt", x, self.info.tiny, digits, 0))
+        # An integer in the low bits of this power of two is added to it.
+        raised = f.binary("or", f.binary("lshr", moved, digits), self.bits(2.0**digits))
+        bias = self.op("fadd", doublings, 2.0**digits + self.info.maxexp - 1)
+        k = self.op("fsub", f.cast("bitcast", raised, self.kind), bias)
         s = self.op("fdiv", d, self.op("fadd", d, 2))
         square = self.op("fmul", s, s)
-        series = [2 / (2 * n + 3) for n in range(10 if self.double else 4)]
         high, low = _split(_LOG_2, 2, digits - self.info.nexp)
         small = self.op("fmul", k, low) if correction is None else self.fma(k, low, correction)
-        rest = self.fma(square, self.polynomial(square, series), self.op("fsub", 0, d))
-        result = self.fma(k, high, self.op("fadd", d, self.fma(s, rest, small)))
+        series = self.polynomial(square, _LOG_SERIES[self.kind])
+        rest = self.fma(square, series, self.op("fsub", -0.0, d))
+        return self.fma(k, high, self.op("fadd", d, self.fma(s, rest, small)))
+
+    def at_ends(self, x: Value, result: Value) -> Value:
+        """The logarithm of `x`, from one that is right for a positive and finite `x`."""
         special = self.where("oeq", x, 0, -math.inf, math.nan)
         return self.where("oeq", x, math.inf, x, self.where("ogt", x, 0, result, special))
+
+    def log(self, x: Value) -> Value:
+        digits, tiny = self.info.nmant, self.info.tiny
+        normal = self.where("olt", x, tiny, self.op("fmul", x, 2.0**digits), x)
+        return self.at_ends(x, self.logarithm(normal, self.where("olt", x, tiny, digits, 0), None))
 
     def log1p(self, x: Value) -> Value:
         rounded = self.op("fadd", x, 1)
         lost = self.op("fdiv", self.op("fsub", x, self.op("fsub", rounded, 1)), rounded)
-        result = self.log(rounded, lost)
-        return self.where("olt", self.f.intrinsic("fabs", x), self.info.eps / 2, x, result)
+        return self.f.intrinsic(
+            "copysign", self.at_ends(rounded, self.logarithm(rounded, 0, lost)), x
+        )
 
     def sine(self, x: Value, quarter_turns: int, terms: int) -> Value:
-        k, r = self.reduce(x, _HALF_PI, 4, 32)
-        k, square = self.f.binary("add", k, quarter_turns), self.op("fmul", r, r)
+        k, r = self.reduce(x, _HALF_PI, 4, 32, quarter_turns)
+        square = self.op("fmul", r, r)
         odd = [(-1) ** n / math.factorial(2 * n + 1) for n in range(1, terms + 1)]
         even = [(-1) ** n / math.factorial(2 * n) for n in range(1, terms + 1)]
         sine = self.fma(self.op("fmul", r, square), self.polynomial(square, odd), r)
@@ -133,6 +151,24 @@ class _Real:
         return result if quarter_turns else self.where("oeq", x, 0, x, result)
 
 
+def _economized(series: Sequence[float], terms: int, low: float, high: float) -> list[float]:
+    """A power series in fewer terms, with the error spread over an interval (Lanczos)."""
+    result = np.array(series)
+    for degree in reversed(range(terms, len(series))):
+        roots = (low + high + (high - low) * np.cos((np.arange(degree) + 0.5) * np.pi / degree)) / 2
+        result = (result - result[-1] * np.poly(roots)[::-1])[:-1]
+    return result.tolist()
+
+
+# `(exp r − 1 − r) / r²` for `|r| ≤ log(2) / 2`, and `(2 artanh s − 2s) / s³` in powers of `s²`.
+_EXP_SERIES = {
+    kind: _economized([1 / math.factorial(n) for n in range(2, 16)], terms, -0.347, 0.347)
+    for kind, terms in (("double", 10), ("float", 5))
+}
+_LOG_SERIES = {
+    kind: _economized([2 / (2 * n + 3) for n in range(12)], terms, 0, (3 - 8**0.5) ** 2)
+    for kind, terms in (("double", 7), ("float", 3))
+}
 _POLYNOMIAL: dict[str, Callable[[_Real, Value], Value]] = {
     name: getattr(_Real, name) for name in ("exp", "expm1", "log", "log1p", "tanh")
 }

@@ -1,14 +1,15 @@
 """One entry of an array, as instructions: loaded if the array is stored, and else computed."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from jopt.native import operations
 from jopt.native.affine import Coordinate
 from jopt.native.assembly import Function, Value, constant, kind_of, leading, ramp
-from jopt.native.facts import fast_math_flags
+from jopt.native.extrema import extremum, is_cap
 from jopt.native.fusion import Fusion
 from jopt.native.graph import INDEX, Node, neutral
 from jopt.native.memory import Index, Memory, combine
+from jopt.native.target import Target
 
 Position = tuple[Index, ...]
 
@@ -21,8 +22,16 @@ class Entries:
         inline: Whether the current nest is worth a copy of each elementary function.
     """
 
-    def __init__(self, f: Function, fusion: Fusion, memory: Memory) -> None:
-        self._f, self._fusion, self._memory = f, fusion, memory
+    def __init__(
+        self,
+        f: Function,
+        fusion: Fusion,
+        zero_rows: dict[Node, list[bool]],
+        memory: Memory,
+        target: Target,
+    ) -> None:
+        self._zero_rows = zero_rows
+        self._f, self._fusion, self._memory, self._target = f, fusion, memory, target
         self._registers: dict[Node, Value] = {}
         self.known: dict[tuple[Node, Position], Value] = {}
         self.inline = False
@@ -30,6 +39,8 @@ class Entries:
     def read(self, node: Node, at: Position) -> Value:
         if (value := self._registers.get(node)) is not None:
             return self._memory.flags(value) if node.dtype.kind == "b" else value
+        if self._is_zero(node, at):
+            return constant(-0.0, kind_of(node.dtype))  # LLVM drops this one from a sum.
         value = self.known.get((node, at))
         if value is None:
             stored = node in self._fusion.stored or node.op == "reshape"
@@ -44,13 +55,24 @@ class Entries:
             return operations.convert(self._f, self._number(at[0]), INDEX, node.dtype)
         if node.op == "view":
             return self.read(node.args[0], self.locate(node, node.params, at))
+        if self._is_zero(node, at):
+            return constant(0, kind_of(node.dtype))
+        if node.op in ("fma", "fms", "fnma") and any(self._is_zero(x, at) for x in node.args[:2]):
+            term = self.read(node.args[2], at)
+            return self.apply("neg", [term], [node], node) if node.op == "fms" else term
+        if self._target.is_x86 and is_cap(node):
+            return self._f.intrinsic("minnum", *(self.read(arg, at) for arg in node.args[1:]))
         args = [self.read(arg, at) for arg in node.args]
         return self.apply(node.op, args, node.args, node)
+
+    def has_zero_rows(self, assignments: Iterable[tuple[Node, Node]]) -> bool:
+        """Whether a term of some source is zero at some index of the first axis."""
+        return any(x in self._zero_rows for _, source in assignments for x in source.args)
 
     def apply(self, op: str, args: Sequence[Value], sources: Sequence[Node], result: Node) -> Value:
         """An elementwise operation on entries of the sources."""
         if op in ("max", "min") and result.dtype.kind == "f":
-            return self._f.intrinsic(f"{op}imum", *args, flags=fast_math_flags(*sources))
+            return extremum(self._f, op, args, sources, self._target)
         return operations.apply(self._f, op, args, sources[-1].dtype, result.dtype, self.inline)
 
     def keep(self, node: Node, value: Value) -> None:
@@ -95,6 +117,10 @@ class Entries:
             low, high = (self._f.shuffle(total, range(k, k + half)) for k in (0, half))
             total = self.merge(node, low, high)
         return total
+
+    def _is_zero(self, node: Node, at: Position) -> bool:
+        rows = self._zero_rows.get(node)
+        return rows is not None and not (at[0].terms or at[0].ramp) and rows[at[0].constant]
 
     def _number(self, index: Index) -> Value:
         f, total = self._f, constant(index.constant, "i32")

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from jopt.native.assembly import Function, Value, constant
 from jopt.native.graph import Node
 from jopt.native.memory import Memory, copy_strided
-from jopt.native.nests import Nests
+from jopt.native.nests import MaskFor, Nests
 from jopt.native.schedule import Control, Nest, Step, nests, work
 
 Span = tuple[float, float]
@@ -18,6 +18,11 @@ EVERYWHERE: Span = -1, 2**62
 
 # Idle passes are counted in these fractions.
 _UNIT = 16
+# Lanes pause once the finished ones have wasted this many times the cost of a restart. Most lanes
+# end soon after their neighbours, and one that has paused stays out of step with them.
+_PATIENCE = 4
+# In a loop, a nest of this many entries also has a version without masks, for when no lane idles.
+_WORTH_TWO_VERSIONS = 32
 
 
 class Flow:
@@ -45,15 +50,19 @@ class Flow:
     def run(self, steps: Sequence[Step], mask: Value | None, span: Span) -> Value | None:
         """Write steps that lie in `span`. Returns the lanes that have come to their end."""
 
+        def needs_mask(node: Node) -> bool:
+            slot = self._memory.slots.get(node)
+            return bool(slot and slot.wide and (slot.first < span[0] or slot.last > span[1]))
+
         def mask_for(node: Node) -> Value | None:
-            slot = self._memory.slots[node]
-            outlives = slot.wide and (slot.first < span[0] or slot.last > span[1])
-            return self._memory.flags(held) if held and outlives else None
+            return self._memory.flags(held) if held and needs_mask(node) else None
 
         held = mask and self._memory.hold(mask)
         for step in steps:
             if isinstance(step, Nest) and step.kind == "call":
                 self._call(step, mask)
+            elif isinstance(step, Nest) and mask and _has_two_versions(step, needs_mask):
+                self._with_and_without(step, mask, mask_for)
             elif isinstance(step, Nest):
                 self._writer.write(step, mask_for)
             elif mask is None or not step.node.varying:
@@ -68,6 +77,17 @@ class Flow:
                 pointer = self._entered[step.node]
                 self._f.store(self._without(self._get(pointer), mask), pointer)
         return mask
+
+    def _with_and_without(self, nest: Nest, mask: Value, mask_for: MaskFor) -> None:
+        f = self._f
+        partly, end = f.name(), f.name()
+        f.leave_unless(f.binary("icmp eq", f.bits(mask), 2**mask.width - 1), partly)
+        self._writer.write(nest, lambda _: None)
+        f.jump(end)
+        f.block(partly)
+        self._writer.write(nest, mask_for)
+        f.jump(end)
+        f.block(end)
 
     def _predicate(self, step: Control) -> Value:
         return self._writer.entries.read(step.predicate, ())
@@ -131,13 +151,13 @@ class Flow:
     def _pause_if_idle(
         self, step: Control, mask: Value, lanes: Value, paused: Value, idle: Value, end: str
     ) -> None:
-        """Leave once finished lanes have wasted as much as a restart would cost the others."""
+        """Leave once finished lanes have wasted more than a restart would cost the others."""
         f = self._f
 
         def count(flags: Value) -> Value:
             return f.cast("zext", f.intrinsic("ctpop", f.bits(flags)), "i64")
 
-        passes = self._restart_cost / max(work(step.parts[1] + step.parts[2]), 1)
+        passes = _PATIENCE * self._restart_cost / max(work(step.parts[1] + step.parts[2]), 1)
         wasted = f.load(idle, "i64")
         due = f.binary("icmp sge", wasted, f.binary("mul", count(lanes), math.ceil(_UNIT * passes)))
         leave = f.binary("or", f.binary("and", due, self._waiting()), f.any(self._get(paused)))
@@ -192,6 +212,14 @@ def for_each_lane(f: Function, mask: Value, body: Callable[[Value], None]) -> No
     body(f.cast("zext", lowest, "i64"))
     f.jump(head)
     f.block(end)
+
+
+def _has_two_versions(nest: Nest, needs_mask: Callable[[Node], bool]) -> bool:
+    targets = [target for target, _ in nest.assignments]
+    large = nest.kind == "map" and math.prod(nest.shape) >= _WORTH_TWO_VERSIONS
+    # A scalar would be left in a register of its own by each version.
+    plain = nest.cost > 1 and all(target.shape for target in targets)
+    return large and plain and targets[0].region.in_every_pass and any(map(needs_mask, targets))
 
 
 def _span(steps: Sequence[Step]) -> Span:

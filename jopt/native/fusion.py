@@ -13,7 +13,8 @@ _NEVER_LAZY = ("input", "update", "reduce", "while", "cond", "call", *RESULTS)
 _NEVER_STORED = frozenset(["constant", "undefined", "iota", "reshape"])
 # Rough costs of an entry, with a load or an addition as 1.
 _SIMPLE = "abs add and bitcast confine convert eq le lt max min mul ne neg not or select sub xor"
-_COSTS = dict.fromkeys(_SIMPLE.split(), 1) | {"div": 4, "sqrt": 4, "sign": 3, "view": 0}
+_COSTS = dict.fromkeys([*_SIMPLE.split(), "fma", "fms", "fnma"], 1)
+_COSTS |= {"div": 4, "sqrt": 4, "sign": 3, "view": 0}
 _OTHER_COST, _GATHER_COST = 20, 8
 # An expression of at most this cost is evaluated again for each of its readers.
 _REPEATED = 2

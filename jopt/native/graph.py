@@ -36,6 +36,8 @@ _FOLDED: dict[str, Callable[..., ArrayLike]] = {
     **{"add": np.add, "sub": np.subtract, "mul": np.multiply},
     **{"max": np.maximum, "min": np.minimum, "confine": lambda x, high: min(max(x, 0), high)},
 }
+_FOLDED_FLOATS = {op: _FOLDED[op] for op in ("eq", "ne", "lt", "le", "neg", "add", "sub", "mul")}
+_FOLDED_FLOATS["div"] = np.divide
 
 
 class UnsupportedError(Exception):
@@ -58,6 +60,11 @@ class Region:
         self.known: dict[Node, bool] = dict(parent.known) if parent else {}
         self.nodes: list[Node] = []
         self.open = True
+
+    @property
+    def in_every_pass(self) -> bool:
+        """Whether it lies in a loop, and in no branch."""
+        return self.loops > 0 and not self.known
 
 
 class Node:
@@ -112,12 +119,14 @@ class Graph:
     Attributes:
         tables: Constant arrays, with their nodes. The kernel takes them as further operands.
         sequential: Whether it holds loops that are a kernel at any size, as a sparse factor does.
+        bases: The identity matrices whose rows are tangents; see `zeros`.
     """
 
     def __init__(self) -> None:
         self.top = self.region = Region(None)
         self.tables: list[tuple[Node, np.ndarray]] = []
         self.sequential = False
+        self.bases: list[Node] = []
         self._shared: dict[Hashable, Node] = {}
 
     def place(
@@ -149,17 +158,24 @@ class Graph:
         number = np.asarray(value, dtype)
         return self.pure("constant", (), shape, number.dtype, number.tobytes())
 
-    def table(self, array: np.ndarray) -> Node:
-        """Any constant array."""
+    def table(self, array: np.ndarray, role: str = "table") -> Node:
+        """Any constant array. Equal ones are one node if they have the same role."""
         data = array.tobytes()
         if data == data[: array.itemsize] * array.size:
             return self.pure("constant", (), array.shape, array.dtype, data[: array.itemsize])
-        key = "table", data, array.shape, array.dtype
+        key = role, data, array.shape, array.dtype
         if key not in self._shared:
             node = self._shared[key] = Node("input", (), array.shape, array.dtype, None, self.top)
             self.top.nodes.append(node)
             self.tables.append((node, array))
         return self._shared[key]
+
+    def basis(self, order: int, dtype: np.dtype) -> Node:
+        """An identity matrix whose rows are tangents."""
+        node = self.table(np.eye(order, dtype=dtype), "basis")
+        if order > 1 and node not in self.bases:
+            self.bases.append(node)
+        return node
 
     def iota(self, dtype: np.dtype, shape: Shape, axis: int) -> Node:
         """The index along an axis."""
@@ -195,6 +211,13 @@ class Graph:
                     return self.full(first.number.astype(dtype), dtype, first.shape)
                 if op in _FOLDED and first.dtype.kind != "f":
                     return self.full(_FOLDED[op](*(a.number for a in args)), dtype, first.shape)
+                if op in _FOLDED_FLOATS and first.dtype.kind == "f":
+                    numbers = [a.number for a in args]
+                    result = _FOLDED_FLOATS[op](*numbers)
+                    # XLA's threads treat a subnormal number as zero, and NumPy does not.
+                    sizes = np.abs(np.array([*numbers, result], first.dtype))
+                    if not np.any((sizes > 0) & (sizes < np.finfo(first.dtype).tiny)):
+                        return self.full(result, dtype, first.shape)
         if op in ("and", "or") and dtype == BOOL:
             for one, other in (args, args[::-1]):
                 if one.op == "constant" or one is other:
@@ -206,8 +229,12 @@ class Graph:
                 return first.args[0] if last.number == 0 else None
             if op in ("mul", "div") and last.number == 1:
                 return first
-            if op in ("add", "sub") and dtype.kind != "f" and last.number == 0:
-                return first
+            if op in ("add", "sub") and last.number == 0:
+                # Adding +0 would change the sign of a −0.
+                exact = dtype.kind != "f" or np.signbit(last.number) == (op == "add")
+                return first if exact else None
+        if op == "mul" and first.op == "constant" and first.number == 1:
+            return last
         return None
 
     def truth(self, predicate: Node) -> bool | None:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from jopt.native import runtime
 from jopt.native.assembly import Function, Module, Value, constant, ramp
+from jopt.native.entries import Entries
 from jopt.native.flow import EVERYWHERE, Flow, for_each_lane
 from jopt.native.memory import Memory, copy_strided, interleave
 from jopt.native.nests import Nests
@@ -15,10 +16,12 @@ from jopt.native.target import Target
 def write(plan: Plan, target: Target) -> tuple[Module, int]:
     """The kernel's code, and the bytes of scratch memory that each worker needs."""
     module, job, scratch = Module(), Value("%job", "ptr"), Value("%scratch", "ptr")
-    storage = Storage(plan.shared, plan.own, plan.outputs, plan.resumable, plan.width)
+    flag_size = target.flag_size(plan.vector)
+    storage = Storage(plan.shared, plan.own, plan.outputs, plan.resumable, plan.width, flag_size)
     with module.function("solve", "void", [job, scratch]) as f:
         memory = Memory(f, storage, scratch, target, plan.width, plan.vector)
-        _Worker(f, plan, memory, runtime.Job(f, job)).write(Nests(f, plan.fusion, memory, target))
+        entries = Entries(f, plan.fusion, plan.zero_rows, memory, target)
+        _Worker(f, plan, memory, runtime.Job(f, job)).write(Nests(f, entries, memory, target))
     runtime.write_handler(module, len(plan.inputs) + 1, len(plan.outputs), memory.size)
     return module, memory.size
 

@@ -67,7 +67,7 @@ class Memory:
         if node.shape or slot.last - slot.first > _SHORT_LIFE:
             return self._scratch, slot.offset, lanes
         if slot not in self._locals:
-            self._locals[slot] = self._f.local(_stored_kind(node), lanes)
+            self._locals[slot] = self._f.local(self._kind(node), lanes)
         return self._locals[slot], 0, lanes
 
     def pointer(self, node: Node) -> Value:
@@ -87,7 +87,7 @@ class Memory:
         """A value as it is best kept in a register: flags are as wide as the numbers they pick."""
         if value.kind != "i1" or value.width == 1 or self._target.has_masks:
             return value
-        return self._f.cast("sext", value, f"i{max(self._target.bits // self.vector, 32)}")
+        return self._f.cast("sext", value, f"i{8 * self._target.flag_size(self.vector)}")
 
     def flags(self, held: Value) -> Value:
         """The flags that `hold` was given."""
@@ -95,14 +95,16 @@ class Memory:
 
     def load(self, node: Node, index: Sequence[Index], changing: bool = False) -> Value:
         """An entry. Unless it is `changing`, the nest writes the array at no other index."""
-        value = self._read(*self._address(node, index), _stored_kind(node), changing)
-        return self._f.binary("icmp ne", value, 0) if node.dtype.kind == "b" else value
+        value = self._read(*self._address(node, index), self._kind(node), changing)
+        if node.dtype.kind != "b":
+            return value
+        return self._f.binary("icmp ne", value, 0) if value.kind == "i8" else self.flags(value)
 
     def store(self, node: Node, index: Sequence[Index], value: Value, mask: Value | None) -> None:
         """Write an entry, in the lanes of the mask."""
-        f, kind = self._f, _stored_kind(node)
+        f, kind = self._f, self._kind(node)
         pointer, width, tail = self._address(node, index)
-        value = f.widen(f.cast("zext", value, kind), width)
+        value = f.widen(f.cast("zext" if kind == "i8" else "sext", value, kind), width)
         if pointer.width > 1:
             flags = f.binary("and", leading(tail or width, width), mask or constant(1, "i1"))
             name = f"llvm.masked.scatter.{value.suffix}.{pointer.suffix}"
@@ -113,6 +115,13 @@ class Memory:
             piece = f.shuffle(value, range(start, start + count)) if tail else value
             f.store(piece, f.offset(pointer, start, kind))
         return None
+
+    def _itemsize(self, node: Node) -> int:
+        slot = self.slots.get(variable(node))
+        return slot.itemsize if slot else node.dtype.itemsize
+
+    def _kind(self, node: Node) -> str:
+        return f"i{8 * self._itemsize(node)}" if node.dtype.kind == "b" else kind_of(node.dtype)
 
     def _read(self, pointer: Value, width: int, tail: int, kind: str, changing: bool) -> Value:
         f, zeros = self._f, Value("zeroinitializer", kind, width)
@@ -146,7 +155,7 @@ class Memory:
             strides.insert(0, strides[0] * extent)
         flat = combine(zip(index, strides, strict=False))
         pointer, offset, lanes = self.base(node)
-        size, spread = lanes * node.dtype.itemsize, []
+        size, spread = lanes * self._itemsize(node), []
         for value, multiple in sorted(flat.terms, key=lambda term: term[0].depth):
             if value.width == 1:
                 # `freeze` hides the arrays of a loop from LLVM's strength reduction, which is slow
@@ -161,7 +170,7 @@ class Memory:
         total = ramp(max(self.width, self.vector), 1 if lanes > 1 else flat.ramp)
         for part in spread:
             total = f.binary("add", part, total)
-        return f.offset(pointer, total, _stored_kind(node)), total.width, flat.tail
+        return f.offset(pointer, total, self._kind(node)), total.width, flat.tail
 
 
 def copy_strided(

@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 from jopt.native.affine import Shape
 from jopt.native.assembly import Function, Value, constant
 from jopt.native.entries import Entries, Position
-from jopt.native.fusion import Fusion, is_contiguous
+from jopt.native.fusion import is_contiguous
 from jopt.native.graph import Node
 from jopt.native.memory import Index, Memory
 from jopt.native.schedule import Nest, variable
@@ -26,6 +26,9 @@ _UNROLLED = 12
 _HOT, _LARGE = 24, 512
 # A loop with this cost for each entry, and this much in all, does several entries at once.
 _LONG_CHAIN, _HEAVY, _WOVEN = 12, 1000, 2
+# In every pass of a solve, a loop with at most this cost for each entry and this many entries
+# does several in each turn: counting the turns would take a quarter of its instructions.
+_LIGHT, _MANY, _COPIES = 11, 64, 4
 # The most instructions that a tile of a reduction may take.
 _TILE_CODE = 48
 # An axis shorter than this is not worth a vector.
@@ -35,17 +38,18 @@ _SHORT_AXIS = 4
 class Nests:
     """Writes the nests of one kernel."""
 
-    def __init__(self, f: Function, fusion: Fusion, memory: Memory, target: Target) -> None:
+    def __init__(self, f: Function, entries: Entries, memory: Memory, target: Target) -> None:
         self._f, self._memory, self._target = f, memory, target
-        self.entries = Entries(f, fusion, memory)
-        self._hot = False
+        self.entries = entries
+        self._hot = self._steady = False
 
     def write(self, nest: Nest, mask_for: MaskFor) -> None:
         """`mask_for` gives the lanes in which a variable may be changed, if not all."""
         self._f.forget()
         self.entries.known = {}
-        in_loop = nest.assignments[0].target.region.loops > 0
-        self._hot = math.prod(nest.shape) >= (_HOT if in_loop else _LARGE)
+        region = nest.assignments[0].target.region
+        self._hot = math.prod(nest.shape) >= (_HOT if region.loops else _LARGE)
+        self._steady = region.in_every_pass
         self.entries.inline = self._hot
         if nest.kind == "map":
             self._map(nest, mask_for)
@@ -85,7 +89,17 @@ class Nests:
             return totals
 
         first = [entries.start_total(node, self._width(nest, axis)) for node in sums]
-        totals = self._loops(nest.shape, axis, nest.cost, body, first, independent=True)
+        if self._steady and len(nest.shape) > 1 and entries.has_zero_rows(assignments):
+            # With the loop over a Jacobian's tangents written out, their zeros drop out.
+
+            def tangents(at: Position, totals: list[Value]) -> list[Value]:
+                for k in range(nest.shape[0]):
+                    totals = body((Index(k), *at), totals)
+                return totals
+
+            totals = self._loops(nest.shape[1:], axis and axis - 1, nest.cost, tangents, first)
+        else:
+            totals = self._loops(nest.shape, axis, nest.cost, body, first, independent=True)
         for node, total in zip(sums, totals, strict=True):
             entries.keep(node, total if axis is None else entries.across(node, total))
 
@@ -106,9 +120,8 @@ class Nests:
                 allowed = entries.read(guard, at)
                 mask = allowed if mask is None else self._f.binary("and", mask, allowed)
             if combine:
-                value = entries.apply(
-                    combine, [memory.load(node, place, changing=True), value], [node], node
-                )
+                old = memory.load(node, place, changing=True)
+                value = entries.apply(combine, [old, value], [node], node)
             memory.store(node, place, value, mask)
             return []
 
@@ -214,10 +227,12 @@ class Nests:
             # Long chains of dependent operations keep the processor busy only side by side.
             heavy = independent and k == len(shape) - 1 and self._hot and cost >= _LONG_CHAIN
             heavy = heavy and trips[k] >= 4 * _WOVEN and math.prod(trips) * cost >= _HEAVY
-            stride = step * (_WOVEN if heavy else 1)
+            light = self._steady and k == len(shape) - 1 and cost <= _LIGHT and independent
+            light = light and trips[k] % _COPIES == 0 and math.prod(trips) >= _MANY
+            stride = step * (_WOVEN if heavy else _COPIES if light else 1)
 
             def one(start: Value, totals: list[Value]) -> list[Value]:
-                if not heavy:
+                if stride == step:
                     return over((*at, Index(0, ((start, 1),), int(k == axis))), totals)
                 with f.interleaved() as mark:
                     for offset in range(0, stride, step):

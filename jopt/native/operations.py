@@ -10,6 +10,7 @@ from jopt.native.assembly import Function, Value, constant, kind_of
 _FLOAT_BINARY = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
 _FLOAT_BINARY |= {"eq": "fcmp oeq", "ne": "fcmp une", "lt": "fcmp olt", "le": "fcmp ole"}
 _FLOAT_INTRINSICS = {name: name for name in ("sqrt", "floor", "ceil", "round", "roundeven")}
+_FUSED = {"fma": (1, 1, 1), "fms": (1, 1, -1), "fnma": (-1, 1, 1)}
 _SHIFTS = {"shift_left": "shl", "shift_right_logical": "lshr", "shift_right_arithmetic": "ashr"}
 
 
@@ -56,6 +57,10 @@ def _on_floats(f: Function, op: str, args: Sequence[Value], inline: bool) -> Val
         return f.intrinsic("fabs", x)
     if op == "neg":
         return f.pure(f"fneg {x}", x.kind, x.width, x)
+    if op in _FUSED:
+        signed = zip(_FUSED[op], args, strict=True)
+        terms = (_on_floats(f, "neg", [y], inline) if sign < 0 else y for sign, y in signed)
+        return f.intrinsic("fmuladd", *terms)
     if op == "sign":
         unit = f.intrinsic("copysign", constant(1, x.kind), x)
         return f.select(f.binary("fcmp one", x, 0), unit, x)

@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 
 from jopt.native import uniformity
+from jopt.native.contraction import contract
 from jopt.native.fusion import Fusion, is_contiguous
 from jopt.native.graph import Graph, Node, Region, UnsupportedError
 from jopt.native.schedule import Assignment, Step, schedule, work, workload
 from jopt.native.target import Target
 from jopt.native.translation import translate
+from jopt.native.zeros import zero_rows
 
 Levels = tuple[int, ...]
 """The levels of a nest of batches, outermost first, at which an operand has an axis."""
@@ -53,6 +55,7 @@ class Plan:
     width: int
     vector: int
     fusion: Fusion
+    zero_rows: dict[Node, list[bool]]
     shared: list[Step]
     own: list[Step]
     resumable: list[Node]
@@ -81,6 +84,7 @@ def make_plan(
     results = translate(graph, program, operands)
     results = [results[k] for k in wanted]
     uniformity.prune(graph.top, results)
+    contract(graph.top, results)
     live = set(graph.top.nodes)
     positions = [k for k, node in enumerate(operands) if node in live and node.size]
     tables = [(node, array) for node, array in graph.tables if node in live]
@@ -108,8 +112,20 @@ def make_plan(
     width, resumable = (vector, uniformity.resumable_loops(graph.top)) if on_lanes else (1, [])
     shared, own = schedule(fusion, graph.top, copies)
     arrays = [array for _, array in tables]
+    zeros = zero_rows(graph.top, graph.bases)
     return Plan(
-        inputs, positions, arrays, outputs, depth, width, vector, fusion, shared, own, resumable
+        inputs,
+        positions,
+        arrays,
+        outputs,
+        depth,
+        width,
+        vector,
+        fusion,
+        zeros,
+        shared,
+        own,
+        resumable,
     )
 
 

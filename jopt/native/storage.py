@@ -23,6 +23,7 @@ class Slot:
     Attributes:
         first: The position of the first nest at which it is live. `last` is that of the last.
         wide: Whether each entry is a vector of lanes.
+        itemsize: The bytes of an entry in one lane.
     """
 
     node: Node
@@ -31,6 +32,7 @@ class Slot:
     conflicts: int
     first: float
     last: float
+    itemsize: int = 0
     offset: int = 0
 
 
@@ -43,6 +45,7 @@ class Storage:
         outputs: What must be in memory after them.
         pinned: The resumable loops. Their carries outlive a run of the steps.
         width: The number of lanes.
+        flag_size: The bytes of a flag in a lane, where no other code reads it.
     """
 
     def __init__(
@@ -52,6 +55,7 @@ class Storage:
         outputs: Sequence[Node],
         pinned: Sequence[Node],
         width: int,
+        flag_size: int,
     ) -> None:
         self._width, self._pinned = width, pinned
         self._nests = list(nests(shared + own))
@@ -75,6 +79,10 @@ class Storage:
                 self._conflicts[node] |= needs
         self.slots = self._spans(len(list(nests(shared))), inputs, results)
         self._coalesce()
+        foreign = self._set(n for n in variables if n.op in ("input", "output", "returned"))
+        for slot in self.slots.values():
+            widened = slot.node.dtype.kind == "b" and slot.wide and not slot.members & foreign
+            slot.itemsize = flag_size if widened else slot.node.dtype.itemsize
         self.size = _pack(dict.fromkeys(self.slots.values()), width)
 
     def _has_slot(self, node: Node) -> bool:
@@ -194,7 +202,7 @@ def _pack(slots: Iterable[Slot], width: int) -> int:
     taken: list[tuple[int, int, float]] = []
     total = 0
     for slot in sorted(slots, key=lambda slot: slot.first):
-        size = slot.node.size * slot.node.dtype.itemsize * (width if slot.wide else 1)
+        size = slot.node.size * slot.itemsize * (width if slot.wide else 1)
         alignment = min(ALIGNMENT, 1 << max(int(size) - 1, 0).bit_length())
         taken = sorted(block for block in taken if block[2] >= slot.first)
         for begin, end, _ in taken:

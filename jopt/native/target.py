@@ -17,6 +17,10 @@ class Target(NamedTuple):
         return f"+{feature}" in self.features.split(",")
 
     @property
+    def is_x86(self) -> bool:
+        return self.triple.startswith("x86")
+
+    @property
     def bits(self) -> int:
         """The size of a vector register."""
         return 512 if self.has("avx512vl") else 256 if self.has("avx2") else 128
@@ -24,12 +28,16 @@ class Target(NamedTuple):
     @property
     def registers(self) -> int:
         """The number of vector registers."""
-        return 16 if self.triple.startswith("x86") and self.bits < 512 else 32
+        return 16 if self.is_x86 and self.bits < 512 else 32
 
     @property
     def has_masks(self) -> bool:
         """Whether flags have registers of their own."""
         return self.has("avx512vl")
+
+    def flag_size(self, lanes: int) -> int:
+        """The bytes in which a flag is best kept: without masks, those of the number it picks."""
+        return 1 if self.has_masks else max(self.bits // lanes // 8, 4)
 
 
 @functools.cache

@@ -15,7 +15,11 @@ from jopt.native.graph import BOOL, INDEX, Graph, Node, UnsupportedError
 from jopt.native.indexing import Params
 
 TYPES = frozenset(map(np.dtype, ("?", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f4", "f8")))
+BASIS = "jopt_basis"
+"""The name that `call.basis` gives its matrix."""
 
+# A basis becomes a table, so one with more entries than this is left to be computed.
+_LARGEST_BASIS = 2**12
 _RULES = arithmetic.RULES | indexing.RULES
 _EXPANSIONS = expansions.RULES | gamma.RULES | lapack.RULES
 _IDENTITIES = (
@@ -54,6 +58,8 @@ def _equation(graph: Graph, eqn: Any, args: list[Node]) -> Sequence[Node]:
     name, params = eqn.primitive.name, eqn.params
     if name in _CALLS and _CALLS[name] in params:
         return translate(graph, params[_CALLS[name]], args)
+    if name == "name" and params["name"] == BASIS and _is_small_matrix(args[0]):
+        return [graph.basis(args[0].shape[0], args[0].dtype)]
     if name in _IDENTITIES:
         return args
     if name in _CONTROL:
@@ -75,6 +81,10 @@ def _equation(graph: Graph, eqn: Any, args: list[Node]) -> Sequence[Node]:
     if name in _EXPANSIONS:
         return _checked(name, _expand(graph, _EXPANSIONS[name], args, params), types)
     raise UnsupportedError(f"`{name}`")
+
+
+def _is_small_matrix(node: Node) -> bool:
+    return len(node.shape) == 2 and 0 < node.size <= _LARGEST_BASIS and node.dtype in TYPES
 
 
 def _checked(name: str, results: list[Node], types: Sequence[Any]) -> list[Node]:

@@ -10,6 +10,8 @@ import scipy.special
 from jax import lax
 
 import jopt
+from jopt.linalg.arithmetic import max_norm
+from jopt.linalg.jacobian import jacobian_columns
 from jopt.native import kernel, plan
 
 FLOATS = pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -78,6 +80,58 @@ def test_special_values_give_what_xla_gives(dtype):
         np.testing.assert_allclose(got, right, 30 * info.eps, 4 * info.tiny, err_msg=str(k))
         zeros = (right == 0) & (got == 0)
         assert np.array_equal(np.signbit(got[zeros]), np.signbit(right[zeros])), k
+
+
+@FLOATS
+def test_extrema_keep_nan_and_the_sign_of_zero_whatever_is_known_of_their_operands(dtype):
+    values = np.array([0, -0.0, 1, -1, np.inf, -np.inf, np.nan], dtype)
+    x, y = map(np.array, zip(*itertools.product(values, repeat=2), strict=True))
+    forms = [lambda x: x, abs, lambda x: jnp.where(x < jnp.inf, x, jnp.inf), max_norm]
+    forms += [lambda x, c=c: jnp.full_like(x, c) for c in (0.0, -0.0, 1, -1)]
+    cases = list(itertools.product([lax.max, lax.min], forms[:4], forms))
+
+    def everything(x, y):
+        return [pick(*pair) for pick, f, g in cases for pair in [(f(x), g(y)), (g(y), f(x))]]
+
+    def exactly(pick, a, b):
+        # In the order of these keys, −0 lies below +0.
+        keys = [np.where(np.signbit(v), -1 - np.abs(v), 1 + np.abs(v)) for v in (a, b)]
+        first = (keys[0] > keys[1]) == (pick is lax.max)
+        return np.where(np.isnan(a) | np.isnan(b), np.nan, np.where(first, a, b))
+
+    results = np.reshape(on_lanes(everything, x, y), (len(cases), 2, -1))
+    for (pick, f, g), both in zip(cases, results, strict=True):
+        right = exactly(pick, np.asarray(jax.vmap(f)(x)), np.asarray(jax.vmap(g)(y)))
+        for got in both:
+            np.testing.assert_array_equal(got, right)
+            assert np.array_equal(np.signbit(got[right == 0]), np.signbit(right[right == 0]))
+
+
+def test_a_quotient_is_rounded_once():
+    x = np.arange(1.0, 100)
+    assert np.all(on_lanes(lambda x: jnp.full(8, x) * jnp.arange(1, 9) / x, x) == np.arange(1, 9))
+
+
+@pytest.mark.parametrize(("n", "m"), [(1, 5), (3, 3), (4, 21), (8, 16), (9, 20), (7, 2)])
+def test_a_jacobian_in_a_loop_gives_what_xla_gives(n, m):
+    rng = np.random.default_rng(n)
+    t, matrix = rng.normal(size=m), rng.normal(size=(m, n))
+
+    def model(p):
+        bump = p[0] * jnp.exp(-(((t - p[1 % n]) / (2 + p[2 % n] ** 2)) ** 2))
+        return bump - p[-1] * t + (jnp.sin(matrix @ p) if n % 2 else -p[::2].sum())
+
+    def iterate(p):
+        def step(_, carry):
+            value, columns = jacobian_columns(model, carry[0])
+            return carry[0] - columns @ value / (8 * m), columns
+
+        return lax.fori_loop(0, 3, step, (p, jnp.zeros((n, m))))[1]
+
+    points = rng.normal(size=(11, n))
+    right = jax.jit(jax.vmap(iterate))(points)
+    np.testing.assert_allclose(on_lanes(iterate, points), right, 1e-11, 1e-12)
+    np.testing.assert_allclose(jax.jit(kernel(iterate))(points[0]), right[0], 1e-11, 1e-12)
 
 
 @FLOATS

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import jopt
-from jopt.native import kernel, nests, target
+from jopt.native import flow, kernel, nests, target
 from tests.native.programs import case
 
 NARROW = target.Target(target.host().triple, "x86-64", "+sse2")
@@ -20,8 +20,9 @@ NARROW = target.Target(target.host().triple, "x86-64", "+sse2")
 def tune_small_loops(monkeypatch, seed):
     """Every other program gets the code of large loops."""
     if seed % 2:
-        for name in ("_HOT", "_LARGE", "_HEAVY", "_LONG_CHAIN"):
+        for name in ("_HOT", "_LARGE", "_HEAVY", "_LONG_CHAIN", "_MANY"):
             monkeypatch.setattr(nests, name, 1)
+        monkeypatch.setattr(flow, "_WORTH_TWO_VERSIONS", 1)
 
 
 def check(seed):
