@@ -11,8 +11,6 @@ from jopt.core.record import Record
 # Up to this order, inverting the factor costs less than a few calls of a triangular solve, and
 # row operations on a whole batch at once beat a call of LAPACK for each matrix.
 _INVERTED = 32
-# Up to this order they are also written out, so that they fuse with the code around them.
-_WRITTEN_OUT = 4
 # From this many right-hand entries, OpenBLAS shares a triangular solve among threads. On a small
 # matrix, waking them can cost tens of times the work, so an inverse is solved for in panels. A
 # matrix that would need more panels than this is large enough for the threads.
@@ -78,20 +76,19 @@ def _by_rows(matrix: Array) -> Cholesky:
     index = np.arange(n, dtype=np.int32)
     rows, columns = index[:, None], index[None, :]
 
-    def eliminate(k: Array | int, work: Array) -> Array:
+    def eliminate(k: Array, work: Array) -> Array:
         # Above the diagonal is what remains of the matrix. Below it, the same row operations
         # build up the inverse of the unit triangular factor.
         row = lax.dynamic_index_in_dim(work, k, keepdims=False, allow_negative_indices=False)
         pivot = lax.dynamic_slice(work, (k, k), (1, 1), allow_negative_indices=False)[0, 0]
         multiples = lax.broadcast_in_dim(jnp.where(index > k, row / pivot, 0), (n, n), (0,))
         row = lax.broadcast_in_dim(jnp.where(index == k, 1, row), (n, n), (1,))
-        return jnp.where((columns == k) & (rows > k), 0, work) - multiples * row
+        column = lax.dynamic_index_in_dim(work, k, 1, allow_negative_indices=False)
+        column = jnp.where(rows > k, 0, column)
+        work = lax.dynamic_update_index_in_dim(work, column, k, 1, allow_negative_indices=False)
+        return work - multiples * row
 
-    if n <= _WRITTEN_OUT:
-        for k in range(n - 1):
-            matrix = eliminate(k, matrix)
-    else:
-        matrix = control.fori_loop(0, n - 1, eliminate, matrix)
+    matrix = control.fori_loop(0, n - 1, eliminate, matrix)
     pivots = jnp.sum(jnp.where(rows == columns, matrix, 0), axis=0)
     unit = jnp.where(rows > columns, matrix, rows == columns)
     return Cholesky(lax.broadcast_in_dim(lax.rsqrt(pivots), (n, n), (0,)) * unit, pivots)

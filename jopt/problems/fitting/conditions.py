@@ -18,7 +18,7 @@ from jopt.core import control
 from jopt.core.record import PyTree
 from jopt.linalg.arithmetic import divide, eps, max_norm, norm
 from jopt.linalg.rank_revealing import ULPS
-from jopt.linalg.sparse import Matrix, SparseMatrix, magnitudes, row_sums, scale
+from jopt.linalg.sparse import Matrix, magnitudes, row_sums, scale
 from jopt.problems.accuracy import default_tol
 from jopt.problems.bounds import Bounds
 
@@ -73,9 +73,7 @@ def rounding_share(x: Array) -> float:
 
 def model_terms(x: Array, columns: Matrix) -> Array:
     """For each residual, the summed sizes of the terms that the unknowns put into it."""
-    if isinstance(columns, SparseMatrix):
-        return jnp.abs(x) @ abs(columns)
-    return jnp.sum(jnp.abs(columns * x[:, None]), axis=0)
+    return jnp.abs(x) @ magnitudes(columns)
 
 
 def exact_terms(x: Array, columns: Matrix, residual: Array, weight: Array | float) -> Array:

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jopt.core import control
 from jopt.linalg.arithmetic import divide, dot
 from jopt.problems.smooth.minimization import Minimization
 from jopt.solvers.smooth.descent import Descent, DescentState, Direction, Secant
@@ -42,9 +43,12 @@ def update_inverse(inverse: Array, secant: Secant, restarted: Array, units: Arra
     s, y = secant
     positive = secant.is_positive
     weight = jnp.where(positive, divide(1, secant.curvature), 0)
-    reset, multiple = restarted & positive, weight * secant.squared_length(units) * units**2
-    image = jnp.where(reset, multiple * y, jnp.sum(inverse * y, axis=1))
-    inverse = jnp.where(reset, multiple * jnp.eye(s.size, dtype=s.dtype), inverse)
+
+    def fitted(_: Array) -> Array:
+        return weight * secant.squared_length(units) * units**2 * jnp.eye(s.size, dtype=s.dtype)
+
+    inverse = control.when(restarted & positive, fitted, inverse)
+    image = jnp.sum(inverse * y, axis=1)
     fit = weight * dot(y, image)
     # The update is quick to correct a matrix that is too large, and slow with one too small.
     growth = jnp.maximum(1, divide(1, fit))

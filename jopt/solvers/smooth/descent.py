@@ -6,11 +6,21 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jopt.core import control
 from jopt.core.record import PyTree
 from jopt.core.solution import Solution
 from jopt.core.status import Status
 from jopt.driver.protocol import Solver, State
-from jopt.linalg.arithmetic import divide, dot, eps, max_norm, same_shapes, select
+from jopt.linalg.arithmetic import (
+    cast_floats,
+    cast_like,
+    divide,
+    dot,
+    eps,
+    max_norm,
+    same_shapes,
+    select,
+)
 from jopt.problems.accuracy import Correction
 from jopt.problems.smooth.minimization import Minimization
 from jopt.solvers.smooth.gradient_state import ScaledState, inherited_units
@@ -198,7 +208,12 @@ class Descent(Solver[Minimization, DescentState]):
         chosen = self._direction(problem, state)
         slope = dot(state.gradient, chosen.vector) * chosen.step_size
         restarted = state.restarted | ~((slope < 0) & jnp.isfinite(slope))
-        chosen = select(restarted, self._steepest_descent(problem, state), chosen)
+        chosen = cast_floats(chosen, state.x.dtype)
+
+        def downhill(chosen: Direction) -> Direction:
+            return cast_like(self._steepest_descent(problem, state), chosen)
+
+        chosen = control.when(restarted, downhill, chosen)
         return select(
             due, self._start_search(problem, state.replace(fresh=restarted), chosen), state
         )

@@ -65,9 +65,9 @@ class GradientState(State):
 
     def accept(self, problem: SmoothProblem, x: Array, value: Array, gradient: Array) -> Self:
         """The state after a step to `x`; it ends `NONFINITE`, `UNBOUNDED` or `STALLED` if due."""
-        units = self._units
-        step, change = (x - self.x) / units, units * (gradient - self.gradient)
-        scale = stationarity.update_scale(self.scale, x / units, step, change)
+        units, inverse = self._units, 1 / self._units  # A loop then divides once.
+        step, change = (x - self.x) * inverse, units * (gradient - self.gradient)
+        scale = stationarity.update_scale(self.scale, x * inverse, step, change)
         scaled, plain = problem.measures(x, gradient, scale, units)
         optimality = jnp.maximum(scaled, plain)
 
@@ -110,7 +110,7 @@ class GradientState(State):
     @property
     def _magnitude(self) -> Array:
         """The length, in its units, against which steps are measured."""
-        return stationarity.magnitude(self.x / self._units)
+        return stationarity.magnitude(self.x * (1 / self._units))
 
     @property
     def value_noise(self) -> Array:
