@@ -1,5 +1,9 @@
 """`jopt.milp`."""
 
+import dataclasses
+
+from jax.typing import ArrayLike
+
 from jopt.api.scipy_names import front_door
 from jopt.api.solve import IMPLICIT, Derivative, HistoryOption, solve
 from jopt.core.record import Scalar, UserInput
@@ -22,11 +26,12 @@ def milp(
     bounds: UserInput = (0, None),
     *,
     integrality: UserInput,
+    P: UserInput = None,
     solver: Solver | None = None,
     gap: Scalar = _DEFAULT_GAP,
     tol: Scalar | None = None,
     max_steps: int | None = None,
-    warm_start: Solution | None = None,
+    warm_start: Solution | ArrayLike | None = None,
     derivative: Derivative = IMPLICIT,
     history: HistoryOption = False,
     progress: bool = False,
@@ -34,9 +39,9 @@ def milp(
 ) -> Solution:
     """Minimize `cᵀx` with `A_ub x ≤ b_ub`, `A_eq x = b_eq`, bounds, and some of `x` integer.
 
-    The options are those of `solve`; `max_steps` limits the nodes. The solution's `state` holds
-    `bound`, `gap`, `root` and `nodes`. Duals and derivatives are those of the LP that remains
-    with the integers fixed.
+    The options are those of `solve`; `max_steps` limits the nodes, and `warm_start` may be a known
+    feasible point. The solution's `state` holds `bound`, `gap`, `root` and `nodes`. Duals and
+    derivatives are those of the program that remains with the integers fixed.
 
     Args:
         c: The costs.
@@ -49,6 +54,7 @@ def milp(
             default and `None` mean `x ≥ 0`; `(0, 1)` makes the integers binary.
         integrality: For each variable, or once for all, SciPy's code: 0 for continuous, 1 or True
             for an integer, 2 for semi-continuous (zero or within its bounds), 3 for semi-integer.
+        P: A positive semidefinite matrix that adds `½xᵀPx` to the objective.
         solver: The method. `None` picks `BranchAndBound`.
         gap: The relative distance from the bound at which a point counts as optimal. Any value but
             the default replaces the solver's own.
@@ -63,10 +69,10 @@ def milp(
     solver = BranchAndBound() if solver is None else solver
     is_default = isinstance(gap, float) and gap == _DEFAULT_GAP
     if isinstance(solver, BranchAndBound) and not is_default:
-        solver = BranchAndBound(gap=gap, capacity=solver.capacity)
+        solver = dataclasses.replace(solver, gap=gap)
     bounds = (0, None) if bounds is None else bounds
     problem = QuadraticProgram(
-        None, read_vector(c, "c"), A_ub, b_ub, A_eq, b_eq, bounds, integrality=integrality
+        P, read_vector(c, "c"), A_ub, b_ub, A_eq, b_eq, bounds, integrality=integrality
     )
     return solve(
         problem,

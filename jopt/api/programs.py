@@ -1,10 +1,14 @@
 """`jopt.linprog` and `jopt.quadprog`."""
 
+from jax.typing import ArrayLike
+
 from jopt.api.scipy_names import front_door
 from jopt.api.solve import IMPLICIT, Derivative, HistoryOption, solve
 from jopt.core.record import Scalar, UserInput
 from jopt.core.solution import Solution
 from jopt.driver.protocol import Solver
+from jopt.linalg.layout import Layout
+from jopt.problems.bounds import read_bounds
 from jopt.problems.programs.input import read_vector
 from jopt.problems.programs.quadratic import QuadraticProgram
 
@@ -74,11 +78,12 @@ def quadprog(
     b_eq: UserInput = None,
     bounds: UserInput = None,
     *,
+    integrality: UserInput = None,
     solver: Solver | None = None,
     smoothing: Scalar = 0.0,
     tol: Scalar | None = None,
     max_steps: int | None = None,
-    warm_start: Solution | None = None,
+    warm_start: Solution | ArrayLike | None = None,
     derivative: Derivative = IMPLICIT,
     history: HistoryOption = False,
     progress: bool = False,
@@ -97,6 +102,7 @@ def quadprog(
         b_eq: Their right-hand side.
         bounds: A `Bounds`, SciPy's `Bounds`, `(lower, upper)`, or a list of `(low, high)` pairs.
             By default every variable is free.
+        integrality: Which variables are integers or semi-continuous, as for `milp`.
         solver: The method. `None` picks the best one for the problem's form and size.
         smoothing: If positive, return the point of the central path where each slack times its
             multiplier is this number. Unlike a vertex, it moves smoothly with the costs.
@@ -106,7 +112,12 @@ def quadprog(
         >>> np.round(sol.x, 6).tolist()
         [1.0, 4.0]
     """
-    problem = QuadraticProgram(P, q, A_ub, b_ub, A_eq, b_eq, bounds, smoothing=smoothing)
+    if integrality is not None:
+        # An integer program would read two pairs as `(lower, upper)`, as SciPy's `milp` does.
+        bounds = read_bounds(bounds, Layout.of(read_vector(q, "q"), "q"))
+    problem = QuadraticProgram(
+        P, q, A_ub, b_ub, A_eq, b_eq, bounds, integrality=integrality, smoothing=smoothing
+    )
     return solve(
         problem,
         solver=solver,

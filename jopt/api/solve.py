@@ -2,6 +2,8 @@
 
 from typing import Literal, TypeAlias, cast
 
+from jax.typing import ArrayLike
+
 from jopt.api import checks
 from jopt.api.defaults import default_solver, with_patterns
 from jopt.api.scipy_names import front_door
@@ -14,6 +16,7 @@ from jopt.driver.protocol import Solver
 from jopt.driver.unrolled import Unrolled
 from jopt.problems.accuracy import default_tol
 from jopt.problems.base import Problem
+from jopt.problems.programs.input import read_vector
 from jopt.solvers.programs.interior import DualPivoting
 
 Derivative: TypeAlias = Implicit | Unrolled
@@ -30,7 +33,7 @@ def solve(
     solver: Solver | None = None,
     tol: Scalar | None = None,
     max_steps: int | None = None,
-    warm_start: Solution | None = None,
+    warm_start: Solution | ArrayLike | None = None,
     derivative: Derivative = IMPLICIT,
     history: HistoryOption = False,
     progress: bool = False,
@@ -46,7 +49,7 @@ def solve(
             may be traced.
         max_steps: The limit on accepted steps; the default suits the solver and the size.
         warm_start: An earlier `Solution` of the same shape. Its point replaces `x0`, and the
-            solver reuses its duals, curvature or basis.
+            solver reuses its duals, curvature or basis. An integer program also takes a point.
         derivative: `jopt.Implicit()` or `jopt.Unrolled()`.
         history: `True` records each step's value and optimality; `"iterates"` its point too.
         progress: Whether to show a live progress line.
@@ -58,6 +61,10 @@ def solve(
         3.0
     """
     checks.check_options(problem, solver, tol, max_steps, derivative, history)
+    is_integer = getattr(problem, "integrality", None) is not None
+    if is_integer and x0 is None and not isinstance(warm_start, Solution | None):
+        x0, warm_start = read_vector(warm_start, "warm_start"), None
+    warm_start = cast(Solution | None, warm_start)
     checks.warn_if_cut(problem, x0)
     problem = problem.trace(getattr(warm_start, "x", None) if x0 is None else x0)
     problem = with_patterns(problem, solver)

@@ -76,11 +76,6 @@ def _relaxed(problem: QuadraticProgram) -> QuadraticProgram:
 
 def _choose_solver(problem: QuadraticProgram, options: argparse.Namespace) -> Solver:
     integer, solver = problem.integrality is not None, options.solver
-    if integer and problem.P is not None:
-        raise ValueError(
-            "the file has integer variables and a quadratic objective, which no solver here "
-            "takes. --relax solves it with continuous variables."
-        )
     if integer and solver is not None and not isinstance(solver, BranchAndBound):
         raise ValueError(
             f"the file has integer variables, which {type(solver).__name__} does not handle. "

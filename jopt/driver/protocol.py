@@ -68,6 +68,8 @@ class Solver(Record, abc.ABC, Generic[P, S]):
     handles: ClassVar[frozenset[str]] = frozenset()
     max_trials: ClassVar[int] = 1
     _unrolls: ClassVar[bool] = True
+    # Whether its passes touch so little of its arrays that a kernel beats XLA at any size.
+    _sequential: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()

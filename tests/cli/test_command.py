@@ -142,6 +142,17 @@ def test_an_integer_file_is_solved_with_a_progress_line(solve):
     assert solve(KNAPSACK, "--quiet")[2] == ""
 
 
+@pytest.mark.slow
+def test_an_integer_file_may_have_a_quadratic_objective(solve):
+    """The penalty of 4 on `a` makes the second best load the best."""
+    text = KNAPSACK.replace("ENDATA", "QUADOBJ\n a a -8\nENDATA")
+    code, result, _ = solve(text, "--json")
+    assert (code, result["kind"], result["value"]) == (0, "MIQP", 21)
+    text = "Minimize\n -5.2 x + [ 2 x ^ 2 ] / 2\nSubject To\n x <= 9\nGeneral\n x\nEnd\n"
+    code, result, _ = solve(text, "--json")
+    assert (code, result["kind"], result["x"]) == (0, "MIQP", {"x": 3})
+
+
 @pytest.mark.parametrize("limit", [("--time-limit", "0"), ("--max-steps", "1")])
 def test_a_limit_gives_a_valid_bound_and_no_success(solve, limit):
     code, result, _ = solve(KNAPSACK, "--json", *limit)
@@ -177,7 +188,6 @@ def test_a_terminal_gets_one_line_redrawn(solve, monkeypatch):
         (LP, ["--solver", "box-qp"], "handles bounds only"),
         (LP, ["--solver", "BranchAndBound"], "needs integer variables"),
         (KNAPSACK, ["--solver", "simplex"], "--relax"),
-        (KNAPSACK.replace("ENDATA", "QUADOBJ\n a a -1\nENDATA"), [], "quadratic objective"),
         (LP, ["-o", "absent/x.sol"], "does not exist"),
         (LP, ["-o", "."], "is a folder"),
         (LP, ["-o", "in.mps"], "would overwrite"),

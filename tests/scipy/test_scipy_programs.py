@@ -102,17 +102,17 @@ def test_integers_in_linprog_and_none_in_milp():
 
 @slow
 def test_a_time_limit_keeps_the_best_point():
-    weights = np.random.default_rng(0).integers(0, 5, (40, 80))
+    weights = np.random.default_rng(0).integers(0, 5, (60, 200))
 
     def pack(c):
-        call = {"constraints": (weights, -np.inf, 25), "options": {"time_limit": 0.5}}
+        call = {"constraints": (weights, -np.inf, 100), "options": {"time_limit": 0.5}}
         return ours.milp(c, integrality=1, bounds=(0, 1), **call)
 
-    result = pack(-np.ones(80))
+    result = pack(-np.ones(200))
     assert result.status == 1 and result.mip_dual_bound < result.fun == -result.x.sum()
-    assert (weights @ result.x <= 25).all()
+    assert (weights @ result.x <= 100).all()
     with pytest.warns(ours.OptimizeWarning, match="time_limit"):
-        jax.eval_shape(pack, np.ones(80))
+        jax.eval_shape(pack, np.ones(200))
 
 
 @slow

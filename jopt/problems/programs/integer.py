@@ -11,7 +11,7 @@ from jopt.core.record import Scalar
 from jopt.core.solution import Duals, Solution
 from jopt.core.status import Status
 from jopt.linalg.arithmetic import divide, dot, eps, is_float, max_norm, select
-from jopt.linalg.sparse import row_minima
+from jopt.linalg.sparse import magnitudes, row_minima
 from jopt.problems.accuracy import default_tol
 from jopt.problems.base import Equation, Verdict
 from jopt.problems.bounds import Bounds
@@ -40,7 +40,8 @@ class IntegerEvidence(Evidence, Protocol):
 
 def gap_unit(problem: Program, objective: Array) -> Array:
     """What a gap is relative to: the objective or, near zero, a small share of the least cost."""
-    size = jnp.abs(problem.q) * units(Rows(problem)).least
+    unit = units(Rows(problem)).least
+    size = _slope_terms(problem, unit) * unit
     least = jnp.min(jnp.where(size > 0, size, jnp.inf))
     return jnp.maximum(jnp.abs(objective), jnp.where(least < jnp.inf, least, 1) * eps(size) ** 0.25)
 
@@ -48,7 +49,7 @@ def gap_unit(problem: Program, objective: Array) -> Array:
 def cutoff(problem: Program, x: Array, gap: Scalar) -> Array:
     """The lower bound on the objective that proves `x` optimal to within the relative gap."""
     objective = problem.objective(x)
-    noise = _ROUNDINGS * eps(x) * dot(jnp.abs(problem.q), jnp.abs(x))
+    noise = _ROUNDINGS * eps(x) * dot(_slope_terms(problem, jnp.abs(x)), jnp.abs(x))
     return objective - gap * gap_unit(problem, objective) * uncancelled(problem, objective) - noise
 
 
@@ -159,7 +160,7 @@ def judge(problem: Program, state: IntegerEvidence, tol: Array) -> Verdict:
 
 
 def equation(problem: Program, solution: Solution) -> Equation:
-    """The equation of the LP that remains when the integers are fixed at their values."""
+    """The equation of the program that remains when the integers are fixed at their values."""
     x = lax.stop_gradient(solution.x)
 
     def fix(p: Program) -> Program:
@@ -176,3 +177,9 @@ def equation(problem: Program, solution: Solution) -> Equation:
         outputs=outputs,
         envelope=lambda p: inner.envelope(fix(p)),
     )
+
+
+def _slope_terms(problem: Program, sizes: Array) -> Array:
+    """The size of the terms of `objective`, per unit of each variable, at a point of such sizes."""
+    linear = jnp.abs(problem.q)
+    return linear if problem.P is None else linear + magnitudes(problem.P) @ sizes / 2

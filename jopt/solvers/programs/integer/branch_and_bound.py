@@ -1,4 +1,4 @@
-"""Branch and bound for mixed-integer linear programs."""
+"""Branch and cut for mixed-integer linear and convex quadratic programs."""
 
 import numbers
 from typing import ClassVar
@@ -12,22 +12,28 @@ from jopt.core.solution import Solution
 from jopt.core.status import Status
 from jopt.driver.protocol import Solver
 from jopt.linalg.arithmetic import cast_like, same_shapes, select
-from jopt.problems.programs.data import check_dense_size, shape_of
+from jopt.problems.programs.data import check_dense_size, is_convex, shape_of
 from jopt.problems.programs.integer import gap_unit
 from jopt.problems.programs.quadratic import QuadraticProgram
 from jopt.solvers.options import check_count
 from jopt.solvers.programs.integer import search as searches
 from jopt.solvers.programs.integer.incumbent import offer, polish
 from jopt.solvers.programs.integer.lattice import IntegerProgram, analyse, fingerprint
-from jopt.solvers.programs.integer.search import Search
+from jopt.solvers.programs.integer.search import Effort, Search
 from jopt.solvers.programs.pivoting.base import TABLEAU_COPIES
 from jopt.solvers.programs.state import ProgramState, first_fields
 
 # A dive among binaries is at most n deep, and half the store is kept for it. A few general
 # integers can go far deeper, and their nodes are small; a huge problem's store is capped.
 _SLOTS_PER_VARIABLE = 4
-_LEAST_ENTRIES = 2**12
+_LEAST_ENTRIES = {False: 2**12, True: 2**19}
 _MOST_ENTRIES = 2**24
+# With fewer rows and columns than this, a plain search mostly ends before the code of a thorough
+# one has been compiled, and a batch of them can run side by side.
+_THOROUGH_FROM = 100
+# The pool has a slot for every two rows and columns, within these limits. Few cuts stay tight, and
+# those are dense rows of the tableau.
+_FEWEST_CUTS, _MOST_CUTS = 16, 500
 
 
 class BranchAndBoundState(ProgramState):
@@ -58,13 +64,13 @@ class BranchAndBoundState(ProgramState):
 
 
 class BranchAndBound(Solver[IntegerProgram, BranchAndBoundState]):
-    """Split the box on a fractional variable; drop each part whose LP bound cannot beat the best.
+    """Split the box on a fractional variable; drop each part whose bound cannot beat the best.
 
-    Each relaxation continues the last one's tableau by dual simplex pivots. The search dives depth
-    first, branches by pseudo-costs, tightens bounds by propagation and by reduced costs, and
-    rounds every relaxation in search of a point. It has no cutting planes: pick it for many small
-    problems inside `jit` and `vmap`, and HiGHS for a single large one. Wolsey, *Integer
-    Programming*, chapter 7.
+    Each relaxation continues the last one's tableau, by dual simplex pivots or, for a convex
+    quadratic objective, by the active-set method. The search plunges from the node with the best
+    bound, branches by pseudo-costs, tightens bounds by propagation and by reduced costs, and rounds
+    every relaxation in search of a point. The tableau is dense: beyond a thousand rows or so, pick
+    HiGHS. Wolsey, *Integer Programming*, chapters 7 and 8.
 
     `steps` counts nodes. `optimality` is the larger of the scaled violation and the part of the
     relative gap beyond `gap`. A `warm_start` from the very same problem continues its tree; on
@@ -73,7 +79,10 @@ class BranchAndBound(Solver[IntegerProgram, BranchAndBoundState]):
     Attributes:
         gap: The relative gap at which the best point counts as optimal.
         capacity: How many nodes can wait; a full store ends the solve with `MAX_STEPS`. The default
-            is 4n, and more for very few variables. Each takes 2n numbers.
+            is 4n, and more for few variables. Each takes 2n numbers.
+        thorough: Whether to add cuts, coefficient tightening and, for a linear objective,
+            reliability branching and diving. They shrink the tree and lengthen the compilation.
+            `None` means yes for a linear objective with 100 or more rows and columns in all.
 
     Examples:
         >>> knapsack = [-10, -13, -7, -8], [[5, 7, 4, 5]], [13]
@@ -85,35 +94,40 @@ class BranchAndBound(Solver[IntegerProgram, BranchAndBoundState]):
 
     problem_types: ClassVar = (QuadraticProgram,)
     _unrolls = False
-    handles: ClassVar = frozenset({"integrality"})
+    _sequential = True
+    handles: ClassVar = frozenset({"P", "integrality"})
 
     gap: Scalar = 1e-6
     capacity: int | None = static(default=None)
+    thorough: bool | None = static(default=None)
 
     def __post_init__(self) -> None:
         if jnp.ndim(self.gap) or (isinstance(self.gap, numbers.Real) and not self.gap >= 0):
             raise ValueError(f"gap must be a number that is not negative; it is {self.gap!r}.")
         if self.capacity is not None:
             check_count("capacity", self.capacity)
+        if not isinstance(self.thorough, bool | None):
+            raise TypeError(f"thorough must be True, False or None; it is {self.thorough!r}.")
 
     def check(self, problem: QuadraticProgram) -> None:
-        if getattr(problem, "P", None) is not None:
-            raise TypeError("BranchAndBound takes linear objectives only. Drop P or integrality.")
         super().check(problem)
         if problem.integrality is None:
             raise TypeError(
                 "solver=BranchAndBound() needs integrality. Call jopt.milp, or use jopt.Simplex()."
             )
-        n, eq, ub = shape_of(problem)
-        check_dense_size(problem, self, n * (TABLEAU_COPIES * (eq + ub) + 4 * self._slots(n)))
+        (n, eq, ub), effort = shape_of(problem), self._effort(problem)
+        rows = eq + ub + effort.cuts + n * (problem.P is not None)
+        check_dense_size(problem, self, n * (TABLEAU_COPIES * rows + 4 * effort.slots))
 
     def prepare(self, problem: QuadraticProgram) -> IntegerProgram:
-        return analyse(problem)
+        return analyse(problem, sparse=self._effort(problem).cuts > 0)
 
     def init(self, problem: IntegerProgram, x0: Array) -> BranchAndBoundState:
-        search = searches.begin(problem, x0, self._slots(x0.size))
-        search = search.replace(best=offer(problem, search.best, x0, self.gap))
-        fields = first_fields(problem, x0)
+        search = searches.begin(problem, x0, self._effort(problem))
+        search = search.replace(
+            best=offer(problem, search.model(problem), search.best, x0, self.gap)
+        )
+        fields = first_fields(problem, x0, is_convex(problem))
         fields |= dict.fromkeys(["bound", "gap", "root", "nodes", "found", "least"])
         state = BranchAndBoundState(
             **fields,
@@ -150,10 +164,17 @@ class BranchAndBound(Solver[IntegerProgram, BranchAndBoundState]):
     def default_max_steps(self, problem: QuadraticProgram) -> int:
         return 1_000_000
 
-    def _slots(self, n: int) -> int:
-        """The store has one slot more than its capacity, to hold the node that overfills it."""
-        usual = max(_SLOTS_PER_VARIABLE * n, _LEAST_ENTRIES // (2 * n))
-        return (self.capacity or min(usual, _MOST_ENTRIES // (2 * n))) + 1
+    def _effort(self, problem: QuadraticProgram) -> Effort:
+        n, eq, ub = shape_of(problem)
+        size, linear = n + eq + ub, problem.P is None
+        thorough = linear and size >= _THOROUGH_FROM if self.thorough is None else self.thorough
+        usual = max(_SLOTS_PER_VARIABLE * n, _LEAST_ENTRIES[thorough] // (2 * n))
+        return Effort(
+            # One slot more than the capacity holds the node that overfills the store.
+            slots=(self.capacity or min(usual, _MOST_ENTRIES // (2 * n))) + 1,
+            cuts=min(max(size // 2, _FEWEST_CUTS), _MOST_CUTS) if thorough else 0,
+            looks_ahead=thorough and linear,
+        )
 
 
 def _report(problem: IntegerProgram, state: BranchAndBoundState) -> BranchAndBoundState:

@@ -29,29 +29,44 @@ class PseudoCosts(NamedTuple):
         here &= jnp.isfinite(value) & jnp.isfinite(gain) & is_fractional(node.shift)
         return PseudoCosts(self.totals + jnp.where(here, gain, 0), self.counts + here)
 
-    def estimates(self) -> Array:
-        """The mean gains as multiples of their overall mean, which stands in for a missing one."""
+    @property
+    def unit(self) -> Array:
+        """The mean of the variables' mean gains, or 1 if there has been none."""
         means = divide(self.totals, self.counts)
         overall = divide(jnp.sum(means), jnp.sum(self.counts > 0, dtype=means.dtype))
-        return jnp.where(self.counts > 0, divide(means, overall, 1), 1)
+        return jnp.where(overall > 0, overall, 1)
+
+    def gains(self, share: Array) -> Array:
+        """The expected gains of rounding down and up, in the `unit`, from so far between."""
+        estimates = jnp.where(self.counts > 0, divide(self.totals, self.counts) / self.unit, 1)
+        return estimates * jnp.stack([share, 1 - share])
 
 
-class Choice(NamedTuple):
-    """A branching.
+class Candidates(NamedTuple):
+    """The ways to branch at a point.
 
     Attributes:
-        variable: The entry of `x` to branch on.
-        neighbours: The nearest values below and above its own that it may take.
-        distances: From its value to those.
-        rises: Whether the upper child is the more promising.
-        possible: Whether any variable has a value that it may not take.
+        below: For each entry of `x`, the nearest lower value that it may take.
+        above: The nearest higher one.
+        share: Where it lies between the two, from 0 to 1.
+        possible: Whether it may not stay there.
     """
 
-    variable: Array
-    neighbours: Array
-    distances: Array
-    rises: Array
+    x: Array
+    below: Array
+    above: Array
+    share: Array
     possible: Array
+
+    @property
+    def fractional(self) -> Array:
+        """Which entries are off by more than a rounding."""
+        return self.possible & is_fractional(jnp.minimum(self.share, 1 - self.share))
+
+    def distances(self, variable: Array) -> Array:
+        """From one entry to its two neighbours."""
+        x = self.x[variable]
+        return jnp.stack([x - self.below[variable], self.above[variable] - x])
 
 
 def is_fractional(distance: Array) -> Array:
@@ -59,54 +74,47 @@ def is_fractional(distance: Array) -> Array:
     return jnp.abs(distance) > 10 * tolerances(distance).feasible
 
 
-def choose(
-    problem: IntegerProgram, node: Node, x: Array, costs: PseudoCosts, found: Array
-) -> Choice:
-    """The variable whose two estimated gains have the largest product.
+def candidates_at(problem: IntegerProgram, x: Array) -> Candidates:
+    """The fractional integers, and the semi-continuous variables between zero and their bounds."""
+    below, possible = jnp.floor(x), problem.integrality & (x > jnp.floor(x))
+    above, share = below + 1, x - below
+    if (hole := problem._hole) is not None:
+        inside = (hole.lower < x) & (x < hole.upper)
+        below, above = jnp.where(inside, hole.lower, below), jnp.where(inside, hole.upper, above)
+        possible, share = possible | inside, (x - below) / (above - below)
+    return Candidates(x, below, above, share, possible)
+
+
+def score(gains: Array) -> Array:
+    """The product of the gains down and up."""
+    return jnp.maximum(gains[0], _LEAST_SHARE) * jnp.maximum(gains[1], _LEAST_SHARE)
+
+
+def choose(node: Node, candidates: Candidates, gains: Array, found: Array) -> tuple[Array, Array]:
+    """The variable with the best score, and whether its upper child is the more promising.
 
     A variable that is off by a mere rounding is the last resort: with a huge coefficient, even
     that can decide whether a row holds.
     """
-    below, candidates = jnp.floor(x), problem.integrality & (x > jnp.floor(x))
-    above, down = below + 1, x - below
-    if (hole := problem._hole) is not None:
-        inside = (hole.lower < x) & (x < hole.upper)
-        below, above = jnp.where(inside, hole.lower, below), jnp.where(inside, hole.upper, above)
-        candidates, down = candidates | inside, (x - below) / (above - below)
-    estimates = costs.estimates()
-    gain_down, gain_up = estimates[0] * down, estimates[1] * (1 - down)
-    score = jnp.maximum(gain_down, _LEAST_SHARE) * jnp.maximum(gain_up, _LEAST_SHARE)
-    nearness = jnp.minimum(down, 1 - down)
-    score = jnp.where(is_fractional(nearness), score, eps(x) * nearness)
-    variable = jnp.argmax(jnp.where(candidates, score, -1)).astype(jnp.int32)
-
+    nearness = jnp.minimum(candidates.share, 1 - candidates.share)
+    merit = jnp.where(is_fractional(nearness), score(gains), eps(gains) * nearness)
+    variable = jnp.argmax(jnp.where(candidates.possible, merit, -1)).astype(jnp.int32)
     # Raising a variable tends to settle many others. Without a point to prune by, though, a dive
     # toward an infinite bound may never end, so it heads for the finite side or for zero.
-    open_ended = jnp.isinf(node.upper) & (jnp.isfinite(node.lower) | (x > 0))
-    rises = jnp.where(found, gain_up <= gain_down, ~open_ended)
-    neighbours = jnp.stack([below[variable], above[variable]])
-    distances = jnp.abs(neighbours - x[variable])
-    return Choice(variable, neighbours, distances, rises[variable], candidates[variable])
+    open_ended = jnp.isinf(node.upper) & (jnp.isfinite(node.lower) | (candidates.x > 0))
+    return variable, jnp.where(found, gains[1] <= gains[0], ~open_ended)[variable]
 
 
-def children(
-    problem: IntegerProgram, parent: Node, choice: Choice, bounds: Array, cutoff: Array
-) -> tuple[Node, Node]:
-    """The child to dive into and the other, given the bounds of the lower and the upper one."""
-    here = jnp.arange(parent.lower.size) == choice.variable
-    scale = problem.form.scale[choice.variable]
-    width = jnp.sum(choice.distances)
-
-    def child(rises: Array) -> Node:
-        lower = jnp.where(here & rises, choice.neighbours[1] / scale, -jnp.inf)
-        upper = jnp.where(here & ~rises, choice.neighbours[0] / scale, jnp.inf)
-        return parent._replace(
-            lower=jnp.maximum(parent.lower, lower),
-            upper=jnp.minimum(parent.upper, upper),
-            bound=jnp.where(rises, bounds[1], bounds[0]),
-            variable=choice.variable,
-            shift=jnp.where(rises, choice.distances[1], -choice.distances[0]) / width,
-        )
-
-    rises = jnp.where(jnp.maximum(*bounds) < cutoff, choice.rises, bounds[1] < bounds[0])
-    return child(rises), child(~rises)
+def child(
+    problem: IntegerProgram, parent: Node, candidates: Candidates, variable: Array, rises: Array
+) -> Node:
+    """The upper or the lower child, still with its parent's bound."""
+    here, scale = jnp.arange(parent.lower.size) == variable, problem.form.scale[variable]
+    lower = jnp.where(here & rises, candidates.above[variable] / scale, -jnp.inf)
+    upper = jnp.where(here & ~rises, candidates.below[variable] / scale, jnp.inf)
+    return parent._replace(
+        lower=jnp.maximum(parent.lower, lower),
+        upper=jnp.minimum(parent.upper, upper),
+        variable=variable.astype(jnp.int32),
+        shift=rises - candidates.share[variable],
+    )

@@ -1,6 +1,6 @@
 """The best integer point so far: rounding to find one, and the last polish."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,17 +10,20 @@ from jopt.core.record import Scalar
 from jopt.core.solution import Duals
 from jopt.core.status import Status
 from jopt.linalg.arithmetic import divide, max_norm, select
-from jopt.problems.programs.data import shape_of
 from jopt.problems.programs.integer import cutoff, fix_integers, infeasibility
+from jopt.solvers.programs.integer import relaxation as relaxations
 from jopt.solvers.programs.integer.branching import is_fractional
 from jopt.solvers.programs.integer.lattice import IntegerProgram
-from jopt.solvers.programs.pivoting import iterate as simplex
+from jopt.solvers.programs.integer.model import Model, model_of
+from jopt.solvers.programs.pivoting.active_set import Face
 from jopt.solvers.programs.pivoting.base import refined_duals, refined_point
 from jopt.solvers.programs.pivoting.form import tolerances
-from jopt.solvers.programs.pivoting.tableau import slack_basis
+from jopt.solvers.programs.pivoting.iterate import SimplexIterate
 
 # A point is accepted at half the default `tol`, which is above the relaxation's own margins.
 _ACCEPTED = 5
+
+_Polishing: TypeAlias = tuple[SimplexIterate, Face | None, Array]
 
 
 class Incumbent(NamedTuple):
@@ -38,12 +41,9 @@ class Incumbent(NamedTuple):
         return self.objective < jnp.inf
 
 
-def pivot_limit(problem: IntegerProgram) -> int:
-    """The most pivots that one relaxation may take: many times what a cold start needs."""
-    return 200 + 20 * sum(shape_of(problem))
-
-
-def offer(problem: IntegerProgram, best: Incumbent, x: Array, gap: Scalar) -> Incumbent:
+def offer(
+    problem: IntegerProgram, model: Model, best: Incumbent, x: Array, gap: Scalar
+) -> Incumbent:
     """Round a point, and keep it if it is then feasible and better.
 
     A fractional entry goes the way that no row minds, or else to the nearest integer. So does
@@ -69,31 +69,34 @@ def offer(problem: IntegerProgram, best: Incumbent, x: Array, gap: Scalar) -> In
 
     objective = problem.objective(x)
     # Most roundings break a row by far, which one product shows.
-    form = problem.form
-    rows, limits = form.A @ problem.scaled(x), (form.lower[x.size :], form.upper[x.size :])
+    (rows,) = model.row_sums(lambda a, value: (a * value,), problem.scaled(x))
     allowed = tolerances(x).feasible ** 0.5 * (1 + max_norm(problem.scaled(x)))
-    plausible = jnp.all(jnp.abs(rows - jnp.clip(rows, *limits)) <= allowed)
+    plausible = jnp.all(jnp.abs(rows - jnp.clip(rows, *model.limits)) <= allowed)
     return control.when(plausible & (objective < best.objective), consider, best)
 
 
 def polish(problem: IntegerProgram, best: Incumbent, gap: Scalar) -> tuple[Incumbent, Duals]:
-    """Solve the LP that remains with the integers fixed, for its vertex and its multipliers."""
-    form, x = problem.form, problem.scaled(best.x)
+    """Solve the program that remains with the integers fixed, for its point and its multipliers."""
+    form, x, model = problem.form, problem.scaled(best.x), model_of(problem)
 
     remaining = problem.replace(bounds=fix_integers(problem, best.x))
     lower = form.lower.at[: x.size].set(problem.scaled(remaining.bounds.lower))
     upper = form.upper.at[: x.size].set(problem.scaled(remaining.bounds.upper))
 
-    def going(carry: tuple[simplex.SimplexIterate, Array]) -> Array:
-        return best.found & (carry[0].outcome == Status.RUNNING) & (carry[1] < pivot_limit(problem))
+    def going(carry: _Polishing) -> Array:
+        running = carry[0].outcome == Status.RUNNING
+        return best.found & running & (carry[2] < relaxations.pivot_limit(model))
 
-    first = simplex.begin(form, slack_basis(form, form.cost, x), lower, upper)
-    iterate, _ = control.while_loop(
-        going, lambda c: (simplex.step(form, form.cost, c[0]), c[1] + 1), (first, jnp.int32(0))
-    )
+    def step(carry: _Polishing) -> _Polishing:
+        return *relaxations.step(problem, model, *carry[:2]), carry[2] + 1
+
+    first = relaxations.begin(problem, form, x, lower, upper)
+    face = relaxations.first_face(problem, first)
+    iterate, _, _ = control.while_loop(going, step, (first, face, jnp.int32(0)))
     solved = best.found & (iterate.outcome == Status.SUCCESS)
-    # The vertex replaces a point that is as good but for rounding, since the duals belong to it.
+    # Its point replaces one that is as good but for rounding, since the duals belong to it.
     slack = 2 * best.objective - cutoff(problem, best.x, tolerances(x).feasible)
-    vertex = offer(problem, best._replace(objective=slack), refined_point(problem, iterate), gap)
-    duals = refined_duals(remaining, iterate, jnp.where(solved, problem.q, 0))
-    return select(solved & (vertex.objective < slack), vertex, best), duals
+    point = refined_point(problem, iterate)
+    polished = offer(problem, model, best._replace(objective=slack), point, gap)
+    duals = refined_duals(remaining, iterate, jnp.where(solved, problem.gradient(point), 0))
+    return select(solved & (polished.objective < slack), polished, best), duals

@@ -7,15 +7,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jopt.core import control
-from jopt.core.record import Record, Scalar
+from jopt.core.record import PyTree, Record, Scalar
 from jopt.linalg.arithmetic import eps
+from jopt.native import kernel
 from jopt.problems.programs.integer import Leeway, leeway_of
 from jopt.problems.programs.quadratic import QuadraticProgram
 from jopt.solvers.programs.pivoting.form import ScaledProgram, attach, scale_program, tolerances
-
-# Propagation looks at this many of a column's largest entries. That is all of them in most models,
-# and keeps its cost well below a pivot's.
-_WATCHED_ROWS = 16
 
 
 class Lattice(Record):
@@ -24,21 +21,17 @@ class Lattice(Record):
     Attributes:
         lower: The form's lower bounds, rounded up to what each variable and row can reach.
         upper: The upper bounds, rounded down.
-        spacing: The objective is a multiple of this; zero if nothing is known.
+        grid: Each variable and row is a multiple of this; zero if nothing is known.
+        spacing: The same for the objective.
         lean: For each entry of `x`, -1 if no row minds its decrease, else 1 if none minds its
             increase, else 0.
-        parts: The positive and the negative part of the form's matrix, side by side.
-        watched: For each column, the rows of its largest entries.
-        entries: Those entries.
     """
 
     lower: Array
     upper: Array
+    grid: Array
     spacing: Array
     lean: Array
-    parts: Array
-    watched: Array
-    entries: Array
 
     def lift(self, bound: Array) -> Array:
         """Raise a bound on the objective to the next value that the objective can take."""
@@ -52,18 +45,31 @@ class IntegerProgram(ScaledProgram):
     leeway: Leeway = field(kw_only=True)
 
 
-def analyse(problem: QuadraticProgram) -> IntegerProgram:
+def analyse(problem: QuadraticProgram, sparse: bool) -> IntegerProgram:
     """Scale the program and add its lattice."""
-    scaled = scale_program(problem)
-    lattice = _lattice(lax.stop_gradient(scaled))
-    leeway = leeway_of(lax.stop_gradient(scaled))
-    return attach(IntegerProgram, scaled, form=scaled.form, lattice=lattice, leeway=leeway)
+
+    @jax.jit
+    def derived(problem: QuadraticProgram) -> dict[str, PyTree]:
+        scaled = scale_program(problem)
+        form, lattice = scaled.form.replace(sparse=sparse), _lattice(scaled)
+        return {
+            "_units": scaled._units,
+            "form": form,
+            "lattice": lattice,
+            "leeway": leeway_of(scaled),
+        }
+
+    problem = problem.dense()
+    # A kernel compiles far sooner, but gives each instance of a batch a matrix of its own.
+    run = kernel(derived, derived, name="scaling") if sparse else derived
+    return attach(IntegerProgram, problem, **run(lax.stop_gradient(problem)))
 
 
 def fingerprint(problem: QuadraticProgram, *more: Scalar) -> Array:
     """A 64-bit hash of the data, to tell whether a warm start is for the very same problem."""
     p = problem
     parts = (
+        p.P,
         p.q,
         p.A_ub,
         p.b_ub,
@@ -86,20 +92,15 @@ def _lattice(problem: ScaledProgram) -> Lattice:
     # The rows are in the form's units, per unit of the user's x; the objective is the last.
     rows = jnp.concatenate([form.A / form.scale[:n], problem.q[None]])
     divisors = _common_divisors(jnp.where(jnp.any((rows != 0) & ~integer, 1)[:, None], 0, rows))
-    spacing = jnp.concatenate([jnp.where(integer, 1 / form.scale[:n], 0), divisors[:-1]])
+    grid = jnp.concatenate([jnp.where(integer, 1 / form.scale[:n], 0), divisors[:-1]])
 
     has_lower, has_upper = (jnp.isfinite(side[n:, None]) for side in (form.lower, form.upper))
     minds_decrease = jnp.any(((form.A > 0) & has_lower) | ((form.A < 0) & has_upper), axis=0)
     minds_increase = jnp.any(((form.A > 0) & has_upper) | ((form.A < 0) & has_lower), axis=0)
     lean = jnp.where(minds_decrease, jnp.where(minds_increase, 0, 1), -1).astype(jnp.int8)
-    lower, upper = _round_up(form.lower, spacing), -_round_up(-form.upper, spacing)
-    parts = jnp.concatenate([jnp.maximum(form.A, 0), jnp.minimum(form.A, 0)], axis=1)
-    if len(form.A) <= _WATCHED_ROWS:
-        watched = jnp.broadcast_to(jnp.arange(len(form.A), dtype=jnp.int32), form.A.T.shape)
-    else:
-        _, watched = lax.top_k(jnp.abs(form.A.T), _WATCHED_ROWS)
-    entries = jnp.take_along_axis(form.A.T, watched, axis=1)
-    return Lattice(lower, upper, divisors[-1], lean, parts, watched, entries)
+    lower, upper = _round_up(form.lower, grid), -_round_up(-form.upper, grid)
+    step = divisors[-1] if problem.P is None else jnp.zeros_like(divisors[-1])
+    return Lattice(lower, upper, grid, step, lean)
 
 
 def _common_divisors(rows: Array) -> Array:

@@ -1,96 +1,29 @@
-"""What a node's relaxation proves: a bound on the objective, and tighter bounds on the integers."""
-
-from typing import NamedTuple
+"""Tighter bounds and coefficients, from the rows and from reduced costs."""
 
 import jax.numpy as jnp
 from jax import Array
 
-from jopt.core.status import Status
-from jopt.linalg.arithmetic import dot
+from jopt.core import control
+from jopt.linalg.arithmetic import divide, eps, finite_part
 from jopt.solvers.programs.integer.lattice import IntegerProgram
+from jopt.solvers.programs.integer.model import Model
+from jopt.solvers.programs.integer.relaxation import DRIFT, Relaxation
 from jopt.solvers.programs.integer.tree import Node
 from jopt.solvers.programs.pivoting.form import tolerances
-from jopt.solvers.programs.pivoting.iterate import SimplexIterate, proof
 
-# How many times the feasibility threshold a quantity may be off after many pivots.
-_DRIFT = 100
-
-
-class Relaxation(NamedTuple):
-    """A lower bound on the objective over a node's box, in the user's units.
-
-    Attributes:
-        value: The bound; infinite if the box holds no feasible point.
-        reduced: For each entry of `x`, the rate at which leaving its favoured bound adds to it.
-        confirmed: Whether the bound is as good as the tableau claimed.
-    """
-
-    value: Array
-    reduced: Array
-    confirmed: Array
-
-
-def relax(problem: IntegerProgram, iterate: SimplexIterate, cost: Array) -> Relaxation:
-    """The Lagrangian bound for the tableau's multipliers, computed from the data.
-
-    It holds for any multipliers, so errors in the tableau can weaken it but not falsify it.
-    """
-    form, t, n = problem.form, iterate.tableau, cost.size
-    empty = iterate.outcome == Status.INFEASIBLE
-    multipliers = jnp.where(empty, proof(iterate), t.gather(t.reduced))[n:]
-    reduced = form.reduce(jnp.where(empty, 0, cost), multipliers)
-
-    favoured = jnp.where(reduced > 0, iterate.lower, iterate.upper)
-    small = jnp.maximum(tolerances(cost).feasible, form.cost_margin)
-    negligible = jnp.abs(reduced) <= jnp.where(jnp.isinf(favoured), _DRIFT * small, small)
-    corner = jnp.where(
-        negligible, jnp.clip(iterate.variables, iterate.lower, iterate.upper), favoured
-    )
-    bound = dot(reduced, corner)
-    bound = jnp.where(jnp.isnan(bound), -jnp.inf, bound)
-
-    lost = iterate.objective - bound
-    close = lost <= _DRIFT * tolerances(cost).feasible * (1 + jnp.abs(iterate.objective))
-    value = jnp.where(empty, jnp.where(bound > 0, jnp.inf, -jnp.inf), bound * form.cost_scale)
-    rates = jnp.where(negligible | empty, 0, reduced * form.cost_scale)[:n]
-    return Relaxation(value, rates, jnp.where(empty, bound > 0, close))
-
-
-def penalties(
-    problem: IntegerProgram, iterate: SimplexIterate, variable: Array, distances: Array
-) -> Array:
-    """What it costs at least to move a basic variable down, and up, by the given distances.
-
-    Some nonbasic variable has to move for it, and an integer one by a whole unit (Tomlin, 1971).
-    The tableau must be optimal.
-    """
-    form, t, n = problem.form, iterate.tableau, problem.q.size
-    row = t.place[variable] - n
-    effect = jnp.array([[-1], [1]]) * t.matrix[jnp.maximum(row, 0)] * form.scale[variable]
-    lower, upper = iterate.bounds(t.nonbasic)
-    helps = (effect != 0) & jnp.where(effect > 0, t.point < upper, t.point > lower)
-    scale = form.scale[t.nonbasic]
-    whole = (t.nonbasic < n) & problem.integrality[jnp.minimum(t.nonbasic, n - 1)]
-    whole &= jnp.round(t.point * scale) == t.point * scale
-    move = jnp.maximum(distances[:, None] / jnp.abs(effect), jnp.where(whole, 1 / scale, 0))
-    rate = jnp.maximum(jnp.abs(t.reduced) - _DRIFT * form.cost_margin, 0)
-    least = jnp.min(jnp.where(helps, jnp.where(rate > 0, rate * move, 0), jnp.inf), axis=1)
-    # The row comes from the tableau unchecked, so the result is shaded, and void for a tiny move.
-    doubt = _DRIFT * tolerances(least).feasible
-    shade = (
-        1
-        - doubt
-        * (1 + jnp.abs(iterate.values[jnp.maximum(row, 0)]))
-        * form.scale[variable]
-        / distances
-    )
-    return jnp.where((row >= 0) & (shade > 0.5), shade * form.cost_scale * least, 0)
+# A chain of implications longer than this is left to the relaxation.
+_PASSES = 4
+# A continuous bound or a coefficient changes only if that takes off this share, so that a slowly
+# converging sequence of them ends.
+_WORTHWHILE = 0.05
+# A sum is off by at most about this many roundings of its terms.
+_ROUNDINGS = 4
 
 
 def fix_by_cost(problem: IntegerProgram, node: Node, relaxation: Relaxation, best: Array) -> Node:
     """Cut off the integer values at which the reduced costs alone rule out an improvement."""
     room = best - problem.lattice.spacing - relaxation.value
-    room += _DRIFT * tolerances(best).feasible * jnp.abs(best)
+    room += DRIFT * tolerances(best).feasible * jnp.abs(best)
     reach = jnp.where(room >= 0, room, jnp.inf) / jnp.abs(relaxation.reduced)
     rising, falling = relaxation.reduced > 0, relaxation.reduced < 0
     return _confine(
@@ -98,26 +31,101 @@ def fix_by_cost(problem: IntegerProgram, node: Node, relaxation: Relaxation, bes
     )
 
 
-def propagate(problem: IntegerProgram, node: Node) -> Node:
+def propagate(problem: IntegerProgram, model: Model, node: Node) -> Node:
     """Cut off the integer values that a row cannot afford. An empty box gets an infinite bound."""
-    n, lattice = node.lower.size, problem.lattice
+
+    def one_pass(node: Node) -> Node:
+        rise, fall, empty = _reaches(model, node, None)
+        node = _confine(problem, node, rise, fall)
+        empty |= jnp.any(node.lower > node.upper)
+        return node._replace(bound=jnp.where(empty, jnp.inf, node.bound))
+
+    def again(carry: tuple[Node, Array]) -> tuple[Node, Array]:
+        old, new = carry[0], one_pass(carry[0])
+        changed = jnp.any((new.lower != old.lower) | (new.upper != old.upper))
+        return new, jnp.where(changed & (new.bound < jnp.inf), carry[1] - 1, 0)
+
+    if model.nonzeros is None:
+        return one_pass(node)
+    return control.while_loop(lambda carry: carry[1] > 0, again, (node, jnp.int32(_PASSES)))[0]
+
+
+def presolve(problem: IntegerProgram, model: Model, root: Node) -> tuple[Model, Node]:
+    """Bound the continuous variables by the rows, and then tighten the integers' coefficients."""
+    sizes = jnp.maximum(jnp.abs(finite_part(root.lower)), jnp.abs(finite_part(root.upper)))
+    (terms,) = model.row_sums(lambda a, size: (jnp.abs(a) * size,), sizes)
+    limits = jnp.abs(finite_part(model.limits[1]))
+    noise = _ROUNDINGS * eps(sizes) * (terms + limits) + jnp.finfo(sizes.dtype).tiny ** 0.5
+    rise, fall, _ = _reaches(model, root, noise)
+
+    # A bound that stands for infinity would drown the other terms of a sum.
+    most = jnp.minimum((1 - _WORTHWHILE) * (root.upper - root.lower), 1 / tolerances(rise).doubtful)
+    upper, lower = root.lower + rise, root.upper - fall
+    upper = jnp.where(~problem.integrality & (rise < most) & jnp.isfinite(upper), upper, root.upper)
+    lower = jnp.where(~problem.integrality & (fall < most) & jnp.isfinite(lower), lower, root.lower)
+    root = root._replace(lower=jnp.minimum(lower, upper), upper=jnp.maximum(lower, upper))
+    return _tighten_coefficients(model, root), root
+
+
+def _tighten_coefficients(model: Model, root: Node) -> Model:
+    """An integer's coefficient need be no larger than the most by which its row can be exceeded.
+
+    A step away from the bound that loads the row then still makes the row redundant.
+    """
+    form, n, m = model.form, root.lower.size, model.own
+    A, unit, grid = form.A[:m], model.grid[:n], model.grid[n : n + m]
+    lower, upper = model.limits
+    loaded = jnp.where(A > 0, root.upper, jnp.where(A < 0, root.lower, 0))
+    excess = jnp.sum(A * loaded, axis=1) - upper
+    noise = _ROUNDINGS * eps(A) * (jnp.sum(jnp.abs(A * loaded), axis=1) + jnp.abs(upper))
+    applies = (lower == -jnp.inf) & jnp.isfinite(excess) & (excess > noise)
+
+    # An entry must stay large enough to pivot on, and a row on its grid.
+    step = jnp.maximum((excess + noise)[:, None], tolerances(A).doubtful * unit)
+    multiple = grid[:, None] * jnp.ceil(divide(step, grid[:, None]) - 0.5)
+    step = jnp.where(grid[:, None] > 0, jnp.maximum(multiple, grid[:, None]), step)
+    shrinks = applies[:, None] & (step < (1 - _WORTHWHILE) * jnp.abs(A) * unit)
+    tight = jnp.where(shrinks, jnp.sign(A) * divide(step, unit), A)
+    shifts = jnp.where(shrinks, (A - tight) * loaded, 0)
+    moved, terms = upper - jnp.sum(shifts, axis=1), jnp.sum(jnp.abs(shifts), axis=1)
+    error = eps(A) * jnp.where(terms > 0, 2 * terms + jnp.abs(moved) / 2, 0)
+    accurate = error <= form.margin[n : n + m]
+    # The limit is relaxed by its rounding error, unless it has to stay on the row's grid.
+    upper = jnp.where(accurate, moved + jnp.where(grid > 0, 0, error), upper)
+    form = form.replace(
+        A=form.A.at[:m].set(jnp.where(accurate[:, None], tight, A)),
+        upper=form.upper.at[n : n + m].set(upper),
+    )
+    return model.replace(form=form)
+
+
+def _reaches(model: Model, node: Node, noise: Array | None) -> tuple[Array, Array, Array]:
+    """How far the rows let each variable rise and fall from its bounds, and if any row must fail.
+
+    A row may be exceeded by its `noise`, or without one by the tolerance.
+    """
     # A stand-in for infinity that a zero entry cancels and that a sum cannot overflow.
     huge = jnp.finfo(node.lower.dtype).max ** 0.75
-    lower, upper = jnp.maximum(node.lower, -huge), jnp.minimum(node.upper, huge)
-    least = lattice.parts @ jnp.concatenate([lower, upper])
-    most = lattice.parts @ jnp.concatenate([upper, lower])
-    share = 10 * tolerances(least).feasible
-    above = lattice.upper[n:] - least + share * (1 + jnp.abs(least))
-    below = most - lattice.lower[n:] + share * (1 + jnp.abs(most))
+    box = jnp.maximum(node.lower, -huge), jnp.minimum(node.upper, huge)
 
-    # The share of a row's slack on either side that a unit step up uses.
-    up, down = lattice.entries / above[lattice.watched], -lattice.entries / below[lattice.watched]
-    rise = jnp.max(jnp.maximum(up, down), axis=1, initial=0)
-    fall = jnp.max(jnp.maximum(-up, -down), axis=1, initial=0)
-    node = _confine(problem, node, 1 / jnp.abs(rise), 1 / jnp.abs(fall))
-    empty = jnp.any((above < 0) | (below < 0) | (lattice.lower[n:] > lattice.upper[n:]))
-    empty |= jnp.any(node.lower > node.upper)
-    return node._replace(bound=jnp.where(empty, jnp.inf, node.bound))
+    def extremes(a: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+        return jnp.minimum(a * lower, a * upper), jnp.maximum(a * lower, a * upper)
+
+    (least, most), (lower, upper) = model.row_sums(extremes, *box), model.limits
+    share = 10 * tolerances(least).feasible
+    above = upper - least + (share * (1 + jnp.abs(least)) if noise is None else noise)
+    below = most - lower + (share * (1 + jnp.abs(most)) if noise is None else noise)
+
+    def usage(a: Array, per_above: Array, per_below: Array) -> tuple[Array, Array]:
+        """The share of a row's slack that a unit step up uses, and that of a step down."""
+        up, down = a * per_above, -a * per_below
+        return jnp.maximum(up, down), jnp.maximum(-up, -down)
+
+    binds = (most > upper) | (least < lower)
+    shares = (jnp.where(slack > 0, 1 / slack, 0) for slack in (above, below))
+    rise, fall = model.column_totals(usage, binds, *shares, largest=True)
+    empty = jnp.any((above < 0) | (below < 0) | (lower > upper))
+    return 1 / jnp.abs(rise), 1 / jnp.abs(fall), empty
 
 
 def _confine(problem: IntegerProgram, node: Node, rise: Array, fall: Array) -> Node:

@@ -49,6 +49,13 @@ class Face(NamedTuple):
     idle: Array
     damping: Array
 
+    @staticmethod
+    def unknown(iterate: SimplexIterate) -> "Face":
+        """The face at a start."""
+        zeros = jnp.zeros_like(iterate.tableau.point)
+        damping = jnp.asarray(tolerances(zeros).noise, zeros.dtype)
+        return Face(jnp.zeros(iterate.lower.shape, bool), zeros, jnp.int32(0), damping)
+
 
 class ActiveSetState(PivotState):
     """The state of the active-set method. The working set is the nonbasic variables on a bound."""
@@ -77,25 +84,14 @@ class ActiveSet(Pivoting[ActiveSetState]):
         # The tableau carries no objective: its own pivots only seek a feasible point.
         form, zeros = problem.form, jnp.zeros_like(problem.q)
         iterate = simplex.resting(form, build(form, zeros, basic, values), form.lower, form.upper)
-        damping = jnp.asarray(tolerances(zeros).noise, zeros.dtype)
-        face = Face(jnp.zeros_like(basic), zeros, jnp.int32(0), damping)
         fields = first_fields(problem, problem.unscaled(iterate.variables), is_convex(problem))
         state = ActiveSetState(
-            **fields, basis=basis_of(problem, iterate), iterate=iterate, face=face
+            **fields, basis=basis_of(problem, iterate), iterate=iterate, face=Face.unknown(iterate)
         )
         return _measure(problem, state)
 
     def update(self, problem: ScaledProgram, state: ActiveSetState) -> ActiveSetState:
-        iterate = simplex.refresh(problem.form, jnp.zeros_like(state.x), state.iterate)
-        unknown = state.face._replace(
-            released=jnp.zeros_like(state.face.released), idle=jnp.zeros_like(state.face.idle)
-        )
-        move, face = control.cond(
-            iterate.feasible,
-            lambda: _descend(problem, iterate, state.face),
-            lambda: (simplex.dual_move(problem.form, iterate), unknown),
-        )
-        iterate = simplex.apply(iterate, move)
+        iterate, face = step(problem, state.iterate, state.face)
         iterate = iterate.distrust(
             (iterate.outcome >= Status.INFEASIBLE) | (face.idle == _MAX_IDLE // 2)
         )
@@ -116,6 +112,20 @@ class ActiveSet(Pivoting[ActiveSetState]):
         return state.replace(
             certificate=certificate_of(problem, state.iterate, state.face.direction)
         )
+
+
+def step(
+    problem: ScaledProgram, iterate: SimplexIterate, face: Face, exact: Array | bool = False
+) -> tuple[SimplexIterate, Face]:
+    """A dual simplex pivot toward a feasible point, or a step of descent from one."""
+    iterate = simplex.refresh(problem.form, jnp.zeros_like(problem.q), iterate, exact)
+    unknown = face._replace(released=jnp.zeros_like(face.released), idle=jnp.zeros_like(face.idle))
+    move, face = control.cond(
+        iterate.feasible,
+        lambda: _descend(problem, iterate, face),
+        lambda: (simplex.dual_move(problem.form, iterate), unknown),
+    )
+    return simplex.apply(iterate, move), face
 
 
 def _measure(problem: ScaledProgram, state: ActiveSetState) -> ActiveSetState:

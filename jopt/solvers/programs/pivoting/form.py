@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jopt.core import control
-from jopt.core.record import PyTree, Record
+from jopt.core.record import PyTree, Record, static
 from jopt.core.solution import Duals
 from jopt.linalg.arithmetic import divide, eps, finite_part, max_norm
 from jopt.problems.programs.integer import leeway_of
@@ -55,6 +55,8 @@ class Form(Record):
         cost_scale: The objective's unit.
         margin: The violation that each variable is allowed.
         cost_margin: The same for a reduced cost.
+        sparse: Whether a pivot visits only the rows that it changes. That pays on one problem of
+            many rows, and not on small ones side by side.
     """
 
     A: Array
@@ -65,6 +67,7 @@ class Form(Record):
     cost_scale: Array
     margin: Array
     cost_margin: Array
+    sparse: bool = static(default=False)
 
     def extend(self, x: Array) -> Array:
         """Every variable's value at a scaled `x`."""

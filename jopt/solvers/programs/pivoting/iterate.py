@@ -16,7 +16,7 @@ from jopt.core.status import Status
 from jopt.linalg.arithmetic import dot
 from jopt.solvers.programs.pivoting.form import Form, tolerances
 from jopt.solvers.programs.pivoting.ratio import first_block, passed_breakpoints, pick, usable
-from jopt.solvers.programs.pivoting.tableau import Pivot, Tableau, build, exchange, pivot_at
+from jopt.solvers.programs.pivoting.tableau import Pivot, Tableau, build, move_to, pivot_at
 
 # Short runs of degenerate pivots are normal. After this many the prices are perturbed, by enough
 # to stand out from the margin of the ratio test.
@@ -108,7 +108,23 @@ class Move(NamedTuple):
 
 
 def begin(form: Form, tableau: Tableau, lower: Array, upper: Array) -> SimplexIterate:
-    """Start under new bounds. A nonbasic variable goes to the bound that its cost favours."""
+    """Start with each nonbasic variable at the bound that its cost favours."""
+    point = favoured_point(form, tableau, lower, upper)
+    return resting(form, tableau.replace(point=point), lower, upper)
+
+
+def restart(
+    form: Form, iterate: SimplexIterate, lower: Array, upper: Array, point: Array | None = None
+) -> SimplexIterate:
+    """Go on under new bounds, from the given nonbasic values or else the favoured ones."""
+    old = iterate.tableau
+    new = old.replace(point=favoured_point(form, old, lower, upper) if point is None else point)
+    values = new.basic_values(iterate.values, new.point != old.point)
+    return resting(form, new, lower, upper, values).replace(stale=iterate.stale)
+
+
+def favoured_point(form: Form, tableau: Tableau, lower: Array, upper: Array) -> Array:
+    """Each nonbasic variable at the bound that its cost favours, or else at the nearer one."""
     low, high = lower[tableau.nonbasic], upper[tableau.nonbasic]
     point = jnp.clip(tableau.point, low, high)
     nearer = jnp.where(point - low <= high - point, low, high)
@@ -116,22 +132,23 @@ def begin(form: Form, tableau: Tableau, lower: Array, upper: Array) -> SimplexIt
     # A bound that stands for infinity, such as 1e20, would drown every other term.
     far = tolerances(point).feasible ** (-2 / 3)
     decided = (jnp.abs(favoured - point) < far) & (jnp.abs(tableau.reduced) > form.cost_margin)
-    point = jnp.where(decided, favoured, jnp.where(jnp.abs(nearer - point) < far, nearer, point))
-    return resting(form, tableau.replace(point=point), lower, upper)
+    return jnp.where(decided, favoured, jnp.where(jnp.abs(nearer - point) < far, nearer, point))
 
 
-def resting(form: Form, tableau: Tableau, lower: Array, upper: Array) -> SimplexIterate:
+def resting(
+    form: Form, tableau: Tableau, lower: Array, upper: Array, values: Array | None = None
+) -> SimplexIterate:
     """Start with the nonbasic variables where they are."""
     zero, no = jnp.int32(0), jnp.asarray(False)
     prices = jnp.abs(tableau.reduced)
     given = (tableau, lower, upper, form.margin, form.cost_margin, prices)
-    return price(SimplexIterate(*given, prices, no, no, zero, zero, zero, no))
+    return price(SimplexIterate(*given, prices, no, no, zero, zero, zero, no), values)
 
 
-def price(iterate: SimplexIterate) -> SimplexIterate:
-    """Compute the basic values, pick the row to mend, and test for optimality."""
+def price(iterate: SimplexIterate, values: Array | None = None) -> SimplexIterate:
+    """Compute the basic values unless given, pick the row to mend, and test for optimality."""
     t = iterate.tableau
-    values = t.matrix @ t.point
+    values = t.matrix @ t.point if values is None else values
     lower, upper = iterate.bounds(t.basic)
     excess = jnp.maximum(lower - values, values - upper)
     violated = excess > iterate.margin[t.basic]
@@ -143,22 +160,31 @@ def price(iterate: SimplexIterate) -> SimplexIterate:
     )
 
 
-def step(form: Form, cost: Array, iterate: SimplexIterate) -> SimplexIterate:
+def step(
+    form: Form, cost: Array, iterate: SimplexIterate, exact: Array | bool = False
+) -> SimplexIterate:
     """One pivot, or one move of a variable to its other bound."""
-    iterate = refresh(form, cost, iterate)
+    iterate = refresh(form, cost, iterate, exact)
     move = control.cond(
         iterate.feasible, lambda: _primal_move(iterate), lambda: dual_move(form, iterate)
     )
     return apply(iterate, move)
 
 
-def refresh(form: Form, cost: Array, iterate: SimplexIterate) -> SimplexIterate:
-    """Rebuild the tableau from the data if it is stale or old."""
+def refresh(
+    form: Form, cost: Array, iterate: SimplexIterate, exact: Array | bool = False
+) -> SimplexIterate:
+    """Rebuild the tableau from the data if it is stale or old.
+
+    With `exact`, an entry of `x` that is fixed or past a bound leaves the basis, to lie on it.
+    """
 
     def rebuild(iterate: SimplexIterate) -> SimplexIterate:
         old = iterate.tableau
         values = jnp.clip(iterate.variables, iterate.lower, iterate.upper)
-        new = build(form, cost, old.place >= cost.size, values)
+        off = (values != iterate.variables) | (iterate.lower == iterate.upper)
+        leaves = exact & off & (jnp.arange(off.size) < cost.size)
+        new = build(form, cost, (old.place >= cost.size) & ~leaves, values)
         prices = old.gather(iterate.prices)[new.nonbasic]
         return price(iterate.replace(tableau=new, prices=prices, stale=jnp.asarray(False)))
 
@@ -168,8 +194,9 @@ def refresh(form: Form, cost: Array, iterate: SimplexIterate) -> SimplexIterate:
 
 def apply(iterate: SimplexIterate, move: Move) -> SimplexIterate:
     """Carry out a move."""
+    tableau, values = move_to(iterate.tableau, move.pivot, move.point, iterate.values)
     moved = iterate.replace(
-        tableau=exchange(iterate.tableau, move.pivot).replace(point=move.point),
+        tableau=tableau,
         prices=move.prices,
         margin=move.margin,
         stalls=jnp.where(move.progress, 0, iterate.stalls + 1),
@@ -177,7 +204,7 @@ def apply(iterate: SimplexIterate, move: Move) -> SimplexIterate:
     )
     # The primal pivots do not keep the prices, so they leave them to be set afresh.
     prices = jnp.where(iterate.feasible, jnp.abs(moved.tableau.reduced), moved.prices)
-    moved = price(moved.replace(prices=prices))
+    moved = price(moved.replace(prices=prices), values)
     ended = move.outcome != Status.RUNNING
     return moved.replace(
         outcome=jnp.where(ended, move.outcome, moved.outcome),
@@ -196,7 +223,7 @@ def dual_move(form: Form, iterate: SimplexIterate) -> Move:
     lower, upper = iterate.bounds(t.nonbasic)
     far = jnp.where(effect > 0, upper, lower)
     rate = jnp.where(far != t.point, usable(effect), 0)
-    shake = _PERTURBATION * iterate.cost_margin * _scatter(t.nonbasic + t.age, value.dtype)
+    shake = _PERTURBATION * iterate.cost_margin * scatter(t.nonbasic + t.age, value.dtype)
     prices = iterate.prices + jnp.where(iterate.stalls == _PERTURB_AFTER, shake, 0)
     prices = jnp.where((lower < t.point) & (t.point < upper), 0, prices)
     allowed = _LENIENCE * form.margin[leaving]
@@ -292,7 +319,7 @@ def outcome_if(ends: Array, status: Status) -> Array:
     return jnp.where(ends, status, Status.RUNNING).astype(jnp.int32)
 
 
-def _scatter(seeds: Array, dtype: jnp.dtype) -> Array:
+def scatter(seeds: Array, dtype: jnp.dtype) -> Array:
     """Numbers in [1, 2) without a pattern: Knuth's multiplicative hash of the seeds' squares."""
     seeds = seeds.astype(jnp.uint32)
     return 1 + (seeds * seeds * jnp.uint32(2654435761)).astype(dtype) / 2.0**32

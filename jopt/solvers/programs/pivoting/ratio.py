@@ -5,11 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jopt.core import control
 from jopt.linalg.arithmetic import entry
 from jopt.solvers.programs.pivoting.form import tolerances
 
-# Passing breakpoints compares every pair of columns, which needs no sort. Beyond this many
-# columns that costs more than the pivots it saves.
+# Passing breakpoints compares every pair of columns, which needs no sort and no loop. Beyond this
+# many columns it is cheaper to pass them one by one.
 _PAIRWISE_LIMIT = 64
 
 
@@ -66,9 +67,16 @@ def passed_breakpoints(prices: Array, rate: Array, reach: Array, excess: Array) 
     They are the cheapest ones whose whole `reach` together still leaves the row's `excess` unmet.
     """
     moving = rate > 0
-    if rate.size > _PAIRWISE_LIMIT:
-        return jnp.zeros_like(moving)
     ratio = jnp.where(moving, prices / rate, jnp.inf)
     relief = jnp.where(moving, rate * reach, 0)
-    total = jnp.sum(jnp.where(ratio[:, None] <= ratio, relief[:, None], 0), axis=0)
-    return moving & (total < excess)
+    if rate.size <= _PAIRWISE_LIMIT:
+        total = jnp.sum(jnp.where(ratio[:, None] <= ratio, relief[:, None], 0), axis=0)
+        return moving & (total < excess)
+
+    def passes(level: Array) -> Array:
+        return (level < jnp.inf) & (jnp.sum(jnp.where(ratio <= level, relief, 0)) < excess)
+
+    def following(level: Array) -> Array:
+        return jnp.min(jnp.where(ratio > level, ratio, jnp.inf))
+
+    return ratio < control.while_loop(passes, following, jnp.min(ratio))

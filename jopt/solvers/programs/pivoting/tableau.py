@@ -4,16 +4,24 @@ A pivot is one rank-one update, whatever the bounds are. So a change of bounds c
 factorization, which is what branch and bound needs.
 """
 
+from typing import TypeAlias
+
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jopt.core import control
-from jopt.core.record import Record
-from jopt.linalg.arithmetic import dot
+from jopt.core.record import Record, static
+from jopt.linalg.arithmetic import dot, entry
+from jopt.linalg.loops import column_of, for_each, positions, put, repeat
+from jopt.native import kernel
 from jopt.solvers.programs.pivoting.form import Form, tolerances
 
 # In place of a row or a column: no pivot.
 NOWHERE = -1
+# Reading an entry of a column costs as much as this many of a row: a cache line, and no vectors.
+_STRIDE_COST = 16
+
+_Rows: TypeAlias = tuple[Array, Array, Array]
 
 
 class Tableau(Record):
@@ -28,6 +36,7 @@ class Tableau(Record):
         reduced: The objective is `reduced @ point`.
         weights: One plus the squared norm of each row, for steepest-edge pricing.
         age: The updates since the matrix was built from the data.
+        sparse: The form's.
     """
 
     matrix: Array
@@ -38,6 +47,7 @@ class Tableau(Record):
     reduced: Array
     weights: Array
     age: Array
+    sparse: bool = static(default=False)
 
     def gather(self, on_columns: Array, on_rows: Array | None = None) -> Array:
         """Entries by variable from entries by column and by row; the latter default to zero."""
@@ -45,6 +55,23 @@ class Tableau(Record):
         by_column = on_columns[jnp.minimum(self.place, n - 1)]
         by_row = 0 if on_rows is None else on_rows[jnp.maximum(self.place - n, 0)]
         return jnp.where(self.place < n, by_column, by_row)
+
+    def basic_values(self, earlier: Array, moved: Array, rows: Array | bool = True) -> Array:
+        """`matrix @ point`, given the flagged `rows` of it before the `moved` columns changed."""
+
+        def plain(matrix: Array, point: Array, earlier: Array, moved: Array) -> Array:
+            return matrix @ point
+
+        def loops(matrix: Array, point: Array, earlier: Array, moved: Array) -> Array:
+            many = jnp.sum(moved, dtype=jnp.int32) * _STRIDE_COST > moved.size
+            first = jnp.full(earlier.shape, many)
+            stale = for_each(moved & ~many, lambda j, r: r | (column_of(matrix, j) != 0), first)
+            return for_each(
+                rows & stale, lambda i, v: put(v, i, dot(entry(matrix, i), point)), earlier
+            )
+
+        given = self.matrix, self.point, earlier, moved
+        return kernel(loops, plain)(*given) if self.sparse else plain(*given)
 
     def price(self, costs: Array) -> Array:
         """The reduced costs for a cost on every variable."""
@@ -90,34 +117,68 @@ def slack_basis(form: Form, cost: Array, x: Array) -> Tableau:
     m, n = form.A.shape
     place = jnp.arange(n + m, dtype=jnp.int32)
     weights = 1 + jnp.sum(form.A**2, axis=1)
-    return Tableau(form.A, place[n:], place[:n], place, x, cost, weights, jnp.int32(0))
+    age = jnp.int32(0)
+    return Tableau(form.A, place[n:], place[:n], place, x, cost, weights, age, form.sparse)
 
 
 def exchange(tableau: Tableau, pivot: Pivot) -> Tableau:
     """Pivot. The caller sets the leaving variable's value in `point`."""
+    return _exchange(tableau, pivot, jnp.zeros_like(tableau.weights))[0]
+
+
+def move_to(tableau: Tableau, pivot: Pivot, point: Array, values: Array) -> tuple[Tableau, Array]:
+    """Pivot and go to new nonbasic values. Returns the basic ones too, given the old `values`."""
+    new, values = _exchange(tableau.replace(point=point), pivot, values)
+    flipped = (point != tableau.point) & (jnp.arange(point.size) != pivot.column)
+    return new, new.basic_values(values, flipped, pivot.along_column == 0)
+
+
+def _exchange(tableau: Tableau, pivot: Pivot, values: Array) -> tuple[Tableau, Array]:
+    """A sparse tableau also brings the `values` of the rows that it changes up to date."""
     t, (m, n) = tableau, tableau.matrix.shape
     in_row, in_column = jnp.arange(m) == pivot.row, jnp.arange(n) == pivot.column
     inverse = 1 / jnp.where(pivot.row == NOWHERE, 1, pivot.along_row[pivot.column])
     solved = jnp.where(in_column, 1, -pivot.along_row) * inverse
     factors = jnp.where(in_row, 1, pivot.along_column)
 
-    ratios = factors * inverse
-    own_weight = 1 + dot(pivot.along_row, pivot.along_row)
-    overlap = t.matrix @ pivot.along_row
-    weights = jnp.where(in_row, 0, t.weights - 2 * ratios * overlap) + ratios**2 * own_weight
+    def all_rows(matrix: Array, weights: Array, values: Array) -> _Rows:
+        ratios = factors * inverse
+        own_weight = 1 + dot(pivot.along_row, pivot.along_row)
+        overlap = matrix @ pivot.along_row
+        weights = jnp.where(in_row, 0, weights - 2 * ratios * overlap) + ratios**2 * own_weight
+        kept = jnp.where(in_row[:, None] | in_column, 0, matrix)
+        return _add(kept, factors[:, None] * solved), jnp.maximum(weights, 1 + ratios**2), values
 
+    def changed_rows(matrix: Array, weights: Array, values: Array) -> _Rows:
+        def clear(k: Array, matrix: Array) -> Array:
+            return matrix.at[entry(rows, k), pivot.column].set(0, mode="clip")
+
+        def eliminate(k: Array, carry: _Rows) -> _Rows:
+            (matrix, weights, values), i = carry, entry(rows, k)
+            # Read through a flat view, the old row is not copied first.
+            old = lax.dynamic_slice_in_dim(matrix.ravel(), i * n, n, allow_negative_indices=False)
+            row = _add(entry(factors, i) * solved, old)
+            weight, value = 1 + dot(row, row), dot(row, t.point)
+            return put(matrix, i, row), put(weights, i, weight), put(values, i, value)
+
+        rows, count = positions(factors != 0)
+        matrix = put(matrix, pivot.row, jnp.where(pivot.row == NOWHERE, matrix[0], 0))
+        return repeat(count, eliminate, (repeat(count, clear, matrix), weights, values))
+
+    update = kernel(changed_rows, all_rows) if t.sparse else all_rows
+    matrix, weights, values = update(t.matrix, t.weights, values)
     entering, leaving = t.nonbasic[pivot.column], t.basic[pivot.row]
     moved = (t.place == pivot.column) | ((t.place == n + pivot.row) & (pivot.row != NOWHERE))
-    kept = jnp.where(in_row[:, None] | in_column, 0, t.matrix)
-    return t.replace(
-        matrix=_add(kept, factors[:, None] * solved),
+    new = t.replace(
+        matrix=matrix,
         basic=jnp.where(in_row, entering, t.basic),
         nonbasic=jnp.where(in_column, leaving, t.nonbasic),
         place=jnp.where(moved, n + pivot.row + pivot.column - t.place, t.place),
         reduced=_add(jnp.where(in_column, 0, t.reduced), t.reduced[pivot.column] * solved),
-        weights=jnp.maximum(weights, 1 + ratios**2),
+        weights=weights,
         age=t.age + (pivot.row != NOWHERE),
     )
+    return new, values
 
 
 def build(form: Form, cost: Array, basic: Array, values: Array, vertex: bool = False) -> Tableau:

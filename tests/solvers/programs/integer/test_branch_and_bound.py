@@ -23,9 +23,9 @@ INF = np.inf
 SMALL_KNAPSACK = program([-10, -13, -7, -8], [[5, 7, 4, 5]], [13], upper=1, integer=True)
 
 
-@pytest.fixture(scope="module")
-def solve():
-    return Padded(jopt.BranchAndBound(), 20, 20, 8)
+@pytest.fixture(scope="module", params=[False, pytest.param(True, marks=pytest.mark.slow)])
+def solve(request):
+    return Padded(jopt.BranchAndBound(thorough=request.param), 20, 20, 8, linear=True)
 
 
 @functools.cache
@@ -220,5 +220,7 @@ def test_bad_input_names_the_argument():
         jopt.milp([1], integrality=None)
     with pytest.raises(TypeError, match="needs integrality"):
         jopt.linprog([1], solver=jopt.BranchAndBound())
-    with pytest.raises(TypeError, match="linear objectives"):
-        jopt.solve(jopt.QuadraticProgram(np.eye(1), [1], integrality=1))
+    with pytest.raises(TypeError, match="thorough"):
+        jopt.BranchAndBound(thorough=3)
+    with pytest.raises(ValueError, match="warm_start"):
+        jopt.milp([1, 1], integrality=1, warm_start=[0, 0, 0])

@@ -33,12 +33,12 @@ def program(c, A_ub=(), b_ub=(), A_eq=(), b_eq=(), lower=0, upper=np.inf, P=0, i
 class Padded:
     """Calls a solver on programs with added zero rows, and added variables fixed at zero."""
 
-    def __init__(self, solver, n, ub, eq, dtype=np.float64):
+    def __init__(self, solver, n, ub, eq, dtype=np.float64, linear=False):
         self.shapes = [(n,), (ub, n), (ub,), (eq, n), (eq,), (n,), (n,), (n, n), (n,)]
         self.solver, self.dtype = solver, dtype
 
         def solve(p, solver, earlier, max_steps):
-            P = p.P if "P" in solver.handles else None
+            P = p.P if "P" in solver.handles and not linear else None
             integer = p.integer if "integrality" in solver.handles else None
             bounds = jopt.Bounds(p.lower, p.upper)
             problem = jopt.QuadraticProgram(P, *p[:5], bounds, integrality=integer)

@@ -1,0 +1,1 @@
+"""Cutting planes: inequalities that every integer point keeps, and a relaxation's point breaks."""
