@@ -4,11 +4,12 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from jopt import linesearch, penalties, plot, sets
+from jopt import cones, linesearch, penalties, plot, sets
 from jopt.analysis.covariance import covariance
 from jopt.analysis.optimality import check_optimality
 from jopt.analysis.report import OptimalityReport
 from jopt.analysis.unimodularity import is_totally_unimodular
+from jopt.api.coneprog import coneprog
 from jopt.api.least_squares import least_squares
 from jopt.api.linear import conjugate_gradient, lstsq
 from jopt.api.milp import milp
@@ -31,11 +32,13 @@ from jopt.linalg.sparse import SparseMatrix
 from jopt.native import Route, routes, use_native
 from jopt.problems.base import Problem
 from jopt.problems.bounds import Bounds
+from jopt.problems.conic.program import ConeProgram
 from jopt.problems.equations.roots import FixedPoint, Root
 from jopt.problems.equations.scalar import ScalarMinimization, ScalarRoot
 from jopt.problems.fitting.least_squares import LeastSquares
 from jopt.problems.programs.quadratic import QuadraticProgram
 from jopt.problems.smooth.minimization import Minimization
+from jopt.solvers.conic import ConicInteriorPoint
 from jopt.solvers.constrained import SQP, AugmentedLagrangian
 from jopt.solvers.least_squares import GaussNewton, LevenbergMarquardt
 from jopt.solvers.programs.first_order import PDHG, BoxQP, CoordinateDescent
@@ -66,13 +69,14 @@ from jopt.solvers.smooth.optax_adapter import Optax
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from jopt import cvxpy as cvxpy
     from jopt import scipy as scipy
 else:
 
     def __getattr__(name: str) -> ModuleType:
-        # `jopt.scipy` loads all of `scipy.optimize`, which other users should not wait for.
-        if name == "scipy":
-            return importlib.import_module("jopt.scipy")
+        # These load `scipy.optimize` and CVXPY, which other users should not wait for.
+        if name in ("scipy", "cvxpy"):
+            return importlib.import_module(f"jopt.{name}")
         raise AttributeError(f"module 'jopt' has no attribute {name!r}")
 
 
@@ -92,6 +96,8 @@ __all__ = [
     "Brent",
     "Broyden",
     "Certificate",
+    "ConeProgram",
+    "ConicInteriorPoint",
     "CoordinateDescent",
     "DirectKKT",
     "DualPivoting",
@@ -134,6 +140,8 @@ __all__ = [
     "TrustRegion",
     "Unrolled",
     "check_optimality",
+    "coneprog",
+    "cones",
     "conjugate_gradient",
     "covariance",
     "fixed_point",

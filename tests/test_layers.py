@@ -17,10 +17,10 @@ LAYERS = [
     {"problems"},
     {"driver"},
     {"solvers"},
-    {"sets", "penalties", "linesearch"},
+    {"sets", "penalties", "cones", "linesearch"},
     {"api"},
     {"analysis"},
-    {"cli", "plot", "io", "scipy"},
+    {"cli", "plot", "io", "scipy", "cvxpy"},
     {"__init__", "__main__"},
 ]
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}
@@ -56,7 +56,7 @@ def test_imports_point_down(imports):
 
 def test_no_private_jax_and_no_scipy_in_a_solve(imports):
     assert not [name for _, name in imports if name.startswith("jax._")]
-    working = {"solvers", "driver", "sets", "penalties"}
+    working = {"solvers", "driver", "sets", "penalties", "cones"}
     assert not [name for part, name in imports if part in working and name.startswith("scipy")]
 
 

@@ -5,6 +5,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 from jopt.driver.protocol import Solver
 from jopt.problems.base import Problem
+from jopt.problems.conic.program import ConeProgram
 from jopt.problems.equations.roots import FixedPoint, Root
 from jopt.problems.equations.scalar import Bracketed
 from jopt.problems.fitting.least_squares import LeastSquares
@@ -12,6 +13,7 @@ from jopt.problems.programs.data import MEMORY_LIMIT, factor_plan, is_sparse
 from jopt.problems.programs.quadratic import QuadraticProgram
 from jopt.problems.smooth import kkt
 from jopt.problems.smooth.minimization import Minimization
+from jopt.solvers.conic import ConicInteriorPoint
 from jopt.solvers.constrained import SQP, AugmentedLagrangian
 from jopt.solvers.least_squares import LevenbergMarquardt
 from jopt.solvers.programs.first_order import PDHG, BoxQP
@@ -91,6 +93,7 @@ DEFAULTS: tuple[Default, ...] = (
     Default(QuadraticProgram, DirectKKT, lambda p: _has(p, "P") and _only_equalities(p)),
     Default(QuadraticProgram, DualPivoting, lambda p: p.layout.size <= _PIVOTING_LIMIT),
     Default(QuadraticProgram, InteriorPoint),
+    Default(ConeProgram, ConicInteriorPoint),
 )
 
 

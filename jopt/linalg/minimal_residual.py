@@ -19,7 +19,7 @@ _LEFT, _ULPS = 1e-2, 32
 def minimal_residual(
     product: Product,
     rhs: Array,
-    tol: float,
+    tol: Array | float,
     max_steps: Array | int,
     precondition: Product = lambda r: r,
     window: int = _WINDOW,

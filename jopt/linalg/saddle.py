@@ -10,7 +10,7 @@ from jax import Array
 from jopt.core import control
 from jopt.core.record import Scalar
 from jopt.linalg.arithmetic import inner_products
-from jopt.linalg.cholesky import cholesky
+from jopt.linalg.cholesky import Cholesky, cholesky
 from jopt.linalg.quasidefinite import Price, factor_quasidefinite, price
 from jopt.linalg.sparse import Matrix, SparseMatrix, from_blocks, scale, to_dense
 from jopt.linalg.sparse.operations import diagonal as diagonal_of
@@ -103,12 +103,12 @@ def factor_saddle(
         return _sparse(P, diagonal, A_eq, A_ub, weights, regularization)
     H = None if P is None else to_dense(P)
     if not route.fold:
-        return _complement(H, diagonal, [A_eq, A_ub], weights, regularization)
+        top = diagonal if H is None else cholesky(raised(H, diagonal, regularization))
+        return complement(top, [A_eq, A_ub], weights, regularization)
     folded = weights[split:]
     gram = _gram(A_ub.T, folded)
-    inner = _complement(
-        gram if H is None else H + gram, diagonal, [A_eq], weights[:split], regularization
-    )
+    top = cholesky(raised(gram if H is None else H + gram, diagonal, regularization))
+    inner = complement(top, [A_eq], weights[:split], regularization)
 
     def solve(f: Array, g: Array) -> tuple[Array, Array]:
         x, y = inner.solve(f + (folded * g[split:]) @ A_ub, g[:split])
@@ -151,28 +151,27 @@ def _sparse(
     return Saddle(solve, factored.ok)
 
 
-def _complement(
-    H: Array | None, diagonal: Array, blocks: list[Matrix], weights: Array, regularization: Scalar
+def complement(
+    top: Cholesky | Array, blocks: list[Matrix], weights: Array, regularization: Scalar
 ) -> Saddle:
-    """Eliminate `x`, and factor the Schur complement `A H⁻¹ Aᵀ + 1/w`."""
-    top = None if H is None else cholesky(_raised(H, diagonal, regularization))
-    ok = jnp.asarray(True) if top is None else top.ok
+    """From `H`, factored or as a diagonal, factor the Schur complement `A H⁻¹ Aᵀ + 1/w`."""
+    ok = top.ok if isinstance(top, Cholesky) else jnp.asarray(True)
 
     def solve_top(f: Array) -> Array:
-        return f / diagonal if top is None else top.solve(f)
+        return top.solve(f) if isinstance(top, Cholesky) else f / top
 
     blocks = [block for block in blocks if block.shape[0]]
     if not blocks:
         return Saddle(lambda f, g: (solve_top(f), g), ok)
 
     A, used = _stacked(blocks), weights > 0
-    if top is None:
-        gram = _gram(A, 1 / diagonal)
-    else:
+    if isinstance(top, Cholesky):
         half = top.whiten(to_dense(A.T))
         gram = inner_products(half, half)
+    else:
+        gram = _gram(A, 1 / top)
     gram = jnp.where(used[:, None] & used, gram, 0)
-    bottom = cholesky(_raised(gram, 1 / jnp.where(used, weights, 1), regularization))
+    bottom = cholesky(raised(gram, 1 / jnp.where(used, weights, 1), regularization))
 
     def solve(f: Array, g: Array) -> tuple[Array, Array]:
         free = solve_top(f)
@@ -211,6 +210,7 @@ def _gram(A: Matrix, weights: Array) -> Array:
     return control.fori_loop(0, len(data), add, jnp.zeros((height, height), weighted.dtype))
 
 
-def _raised(matrix: Array, diagonal: Array, regularization: Scalar) -> Array:
+def raised(matrix: Array, diagonal: Array, regularization: Scalar) -> Array:
+    """The matrix with its diagonal raised by a share of itself, and then by `diagonal`."""
     on_diagonal = jnp.eye(diagonal.size, dtype=bool)
     return jnp.where(on_diagonal, (1 + regularization) * matrix + diagonal, matrix)

@@ -210,7 +210,7 @@ def test_vmap_on_a_mesh_with_explicit_axes(case, exact):
         return case.problem(p, lambda fun: fun)
 
     # JAX cannot stack a sharded batch with a constant, as the cases do to build a program's data.
-    if isinstance(problem(jnp.asarray(1.0)), jopt.QuadraticProgram):
+    if isinstance(problem(jnp.asarray(1.0)), jopt.QuadraticProgram | jopt.ConeProgram):
         problem = jax.sharding.auto_axes(problem, out_sharding=jax.P())
 
     def solution(p):

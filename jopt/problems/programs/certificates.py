@@ -70,10 +70,13 @@ def proves_infeasible(problem: Program, farkas: Duals) -> Array:
     return (shortfall > forgiven) & cancels & beyond
 
 
-def proves_unbounded(problem: Program, x: Array, ray: Array) -> Array:
+def proves_unbounded(
+    problem: Program, x: Array, ray: Array, blocking: tuple[Array, Array] | None = None
+) -> Array:
     """Whether the objective falls without limit from `x` along the ray, which no row blocks.
 
-    That `x` is feasible is checked apart.
+    That `x` is feasible is checked apart. A cone program passes `blocking`: how far each row is
+    from allowing the ray, and the size of its terms.
     """
     p, rows, tol = problem, Rows(problem), default_tol(problem.q.dtype)
     unit = units(rows)
@@ -89,7 +92,7 @@ def proves_unbounded(problem: Program, x: Array, ray: Array) -> Array:
         )
         return jnp.all(left <= allowed)
 
-    free = vanishes(rows.excess(rows.apply(ray)), rows.row_terms(ray), unit.norms)
+    free = vanishes(*blocking or (rows.excess(rows.apply(ray)), rows.row_terms(ray)), unit.norms)
     if p.P is None:
         return free & falls
     bend, terms = p.P @ ray, abs(p.P) @ size

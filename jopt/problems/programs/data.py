@@ -1,5 +1,7 @@
 """What a program's data says before any step is taken: broken, nonconvex, or too large."""
 
+from typing import NoReturn
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -76,14 +78,25 @@ def check_factor_size(problem: Program, solver: object, limit: float) -> None:
 
 def check_memory(problem: Program, solver: object, needed: int, limit: float, sparse: bool) -> None:
     """Raise if a solver would need more bytes than the limit."""
-    if needed <= limit:
-        return
-    n, eq, ub = shape_of(problem)
-    mends = ["use solver=jopt.PDHG(), which factors nothing"] * (problem.P is None)
+    if needed > limit:
+        n, eq, ub = shape_of(problem)
+        refuse_size(solver, (eq + ub, n), needed, limit, sparse, linear=problem.P is None)
+
+
+def refuse_size(
+    solver: object,
+    shape: tuple[int, int],
+    needed: int,
+    limit: float,
+    sparse: bool,
+    linear: bool = False,
+) -> NoReturn:
+    """Raise for constraints of this shape, which need too much memory."""
+    mends = ["use solver=jopt.PDHG(), which factors nothing"] * linear
     mends += ["raise the solver's memory_limit"] * hasattr(solver, "memory_limit")
     cause = "'s sparse factor fills in" if sparse else " works on dense matrices"
     raise ValueError(
-        f"{type(solver).__name__}{cause}: {n:,} variables and {eq + ub:,} rows "
+        f"{type(solver).__name__}{cause}: {shape[1]:,} variables and {shape[0]:,} rows "
         f"would need {needed / 2**30:,.1f} GiB of memory, over the limit of {limit / 2**30:.3g} "
         f"GiB. To go on, {' or '.join(mends or ['make the problem smaller'])}."
     )

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,17 +15,19 @@ from jopt.linalg.least_norm import DENSE_LIMIT, solve_least_norm
 from jopt.linalg.minimal_residual import solve_near
 from jopt.linalg.quasidefinite import refine
 from jopt.native import kernel
-from jopt.problems.base import Equation
+from jopt.problems.base import Equation, Problem
 from jopt.problems.programs import system as program_system
 from jopt.problems.programs.data import MEMORY_LIMIT, factor_plan
 from jopt.problems.programs.measure import gradient_sizes, has_slack, units, with_units
 from jopt.problems.programs.program import Program
 from jopt.problems.programs.rows import Rows
 
+P = TypeVar("P", bound=Problem)
+
 # Each sweep of refinement gains about half the dtype's digits on a regular system.
 _SWEEPS = 3
 # A long chain of rows has directions weaker than the regularization. Each takes a Krylov step.
-_KRYLOV_STEPS, _WINDOW = 48, 16
+KRYLOV_STEPS, WINDOW = 48, 16
 # Variables whose units are within this factor share one, so that along a flat direction of an
 # ordinary problem the derivative has the least norm.
 _ALIKE = 4
@@ -76,18 +79,28 @@ def equation(problem: Program, solution: Solution) -> Equation:
             softness = jnp.where(smooth, rows.problem.smoothing / fixed_z**2, 0)
         solve = functools.partial(_solve, rows, held, *lax.stop_gradient((softness, scaling)))
     unknowns = jnp.concatenate([x, z])
+    found = Equation(unknowns, residual, outputs, envelope, solve=solve)
     if problem.smoothing is None:
-        return Equation(unknowns, residual, outputs, envelope, solve=solve)
+        return found
+    return found._replace(envelope=value_on_path(found, problem, Program.value))
 
-    def value_on_path(p: Program) -> Array:
-        # Off the optimum the envelope theorem fails, so the value follows the point: one Newton
-        # step from the solution has the solution's derivative.
+
+def value_on_path(
+    equation: Equation, problem: P, objective: Callable[[P, Array], Array]
+) -> Callable[[P], Array]:
+    """An envelope that follows the point, for off the optimum the envelope theorem fails.
+
+    One Newton step from the solution has the solution's derivative.
+    """
+    unknowns, residual = equation.unknowns, equation.residual
+    solve = equation.solve or functools.partial(solve_least_norm, semidefinite=False)
+
+    def value(p: P) -> Array:
         _, product = jax.linearize(lambda u: residual(u, problem), unknowns)
-        general = functools.partial(solve_least_norm, semidefinite=False)
-        step = (solve or general)(product, residual(unknowns, problem) - residual(unknowns, p))
-        return p.value(x + step[:n])
+        step = solve(product, residual(unknowns, problem) - residual(unknowns, p))
+        return objective(p, equation.outputs(unknowns + step, p)[0])
 
-    return Equation(unknowns, residual, outputs, value_on_path, solve=solve)
+    return value
 
 
 def strongly_active(rows: Rows, x: Array, z: Array) -> Array:
@@ -148,7 +161,7 @@ def _solve(
             def precondition(vector: Array) -> Array:
                 return regularized(vector / natural) / natural
 
-            return solve_near(scaled, precondition, rhs, _KRYLOV_STEPS, _WINDOW)
+            return solve_near(scaled, precondition, rhs, KRYLOV_STEPS, WINDOW)
 
         def least_norm(_: Array) -> Array:
             direct = by_krylov if rhs.size > DENSE_LIMIT else None

@@ -45,13 +45,13 @@ def read_vector(value: UserInput, name: str) -> Data:
     return vector
 
 
-def read_square(value: UserInput, n: int) -> Data | SparseMatrix | None:
+def read_square(value: UserInput, n: int, costs: str = "q") -> Data | SparseMatrix | None:
     """The quadratic term."""
     P = read_array(value, "P")
     if P is not None and P.shape != (n, n):
         raise ValueError(
-            f"P has shape {P.shape}, but q has {n} entries, so it must be {(n, n)}. For a diagonal "
-            "pass jnp.diag(d), and for a batch of problems use jax.vmap."
+            f"P has shape {P.shape}, but {costs} has {n} entries, so it must be {(n, n)}. For a "
+            "diagonal pass jnp.diag(d), and for a batch of problems use jax.vmap."
         )
     return P
 
@@ -60,7 +60,7 @@ def read_rows(
     matrix: UserInput, side: UserInput, kind: str, n: int
 ) -> tuple[Data | SparseMatrix | None, Data | None]:
     """A block of constraints and its right-hand side; `None` twice if it has no row."""
-    A_name, b_name = f"A_{kind}", f"b_{kind}"
+    A_name, b_name = (f"A_{kind}", f"b_{kind}") if kind else ("A", "b")
     A, b = read_array(matrix, A_name), read_array(side, b_name)
     if isinstance(b, SparseMatrix):
         raise TypeError(f"{b_name} must be a dense vector.")
@@ -80,6 +80,15 @@ def read_rows(
             f"{b_name} has shape {b.shape}, but {A_name} has {rows} rows, so it must be ({rows},)."
         )
     return A, b
+
+
+def check_start(x0: UserInput, n: int) -> None:
+    """Raise unless a start is absent, or has one entry per variable."""
+    if x0 is not None and np.shape(x0) != (n,):
+        raise ValueError(
+            f"The start (x0 or warm_start.x) has shape {np.shape(x0)}, but there are {n} "
+            f"variables, so it must be ({n},)."
+        )
 
 
 def read_integrality(value: UserInput, n: int) -> Data | None:

@@ -38,6 +38,20 @@ class Measure(NamedTuple):
     optimality: Array
 
 
+class Slack(NamedTuple):
+    """What a cone program adds to the measure of its rows, which it states as equalities.
+
+    Attributes:
+        values: Added to `G x − h`.
+        products: Each cone's slack times its multiplier, which counts toward the gap.
+        off_path: With smoothing, each row's relative distance from the central path.
+    """
+
+    values: Array
+    products: Array
+    off_path: Array | None
+
+
 def shares(x: Array) -> tuple[float, float]:
     """The weights with which terms that cancel count toward a residual's scale.
 
@@ -53,8 +67,12 @@ def units(rows: Rows) -> Units:
     if rows.problem._units is not None:
         return rows.problem._units
     p = lax.stop_gradient(rows.problem)
-    rows, (share, _) = Rows(p), shares(p.q)
-    least, typical = variable_sizes(p)
+    return units_at(Rows(p), *variable_sizes(p))
+
+
+def units_at(rows: Rows, least: Array, typical: Array) -> Units:
+    """`units`, from the least and the typical size of each variable."""
+    p, (share, _) = rows.problem, shares(least)
     # A limit below the rounding of the typical size is noise.
     least = jnp.minimum(jnp.maximum(least, eps(least) * typical) / share, typical)
     costs = least * jnp.abs(p.q)
@@ -103,10 +121,12 @@ def violations(rows: Rows, unit: Units, x: Array, residual: Array) -> Array:
     return rows.excess(residual) / (size + forgiven(terms, size, unit.reach * unit.norms))
 
 
-def residuals(rows: Rows, unit: Units, x: Array, z: Array) -> Measure:
+def residuals(rows: Rows, unit: Units, x: Array, z: Array, slack: Slack | None = None) -> Measure:
     """Measure `x` with the stacked multipliers `z`, whose signs must be right."""
     p, (share, _) = rows.problem, shares(x)
     residual = rows.apply(x) - rows.limits
+    if slack is not None:
+        residual += slack.values
     primal = violations(rows, unit, x, residual)
 
     curved = jnp.zeros_like(x) if p.P is None else p.P @ x
@@ -117,14 +137,18 @@ def residuals(rows: Rows, unit: Units, x: Array, z: Array) -> Measure:
     dual = stationarity / (jnp.minimum(terms, size) + share * size + forgiven(terms, size, largest))
 
     # Rounding is forgiven term by term, or one huge multiplier would excuse all the others.
-    gap = dot(jnp.abs(z), jnp.abs(_beyond_rounding(residual, rows.row_terms(x))))
-    gap += jnp.abs(dot(x, _beyond_rounding(stationarity, terms)))
+    gap = dot(jnp.abs(z), jnp.abs(beyond_rounding(residual, rows.row_terms(x))))
+    gap += jnp.abs(dot(x, beyond_rounding(stationarity, terms)))
+    if slack is not None:
+        gap += jnp.sum(jnp.abs(slack.products))
     objective = dot(x, p.q + curved / 2)
     worth = jnp.abs(objective) + unit.gap + share * dot(jnp.abs(x), own)
     closeness = gap / (worth * uncancelled(p, objective, _LOOSEST))
     if p.smoothing is not None:
-        off_path = max_norm(_off_path(rows, x, z, residual, p.smoothing))
-        closeness = jnp.where(p.smoothing > 0, off_path, closeness)
+        off_path = None if slack is None else slack.off_path
+        if off_path is None:
+            off_path = _off_path(rows, x, z, residual, p.smoothing)
+        closeness = jnp.where(p.smoothing > 0, max_norm(off_path), closeness)
     violation = max_norm(primal)
     optimality = jnp.maximum(jnp.maximum(violation, max_norm(dual)), max_norm(closeness))
     return Measure(residual, stationarity, objective, primal, violation, optimality)
@@ -171,7 +195,8 @@ def forgiven(terms: Array, size: Array, largest: Array | float) -> Array:
     return jnp.minimum(jnp.clip(_LOOSEST * size, rounding * terms, share * terms), ceiling)
 
 
-def _beyond_rounding(residual: Array, terms: Array) -> Array:
+def beyond_rounding(residual: Array, terms: Array) -> Array:
+    """The part of a sum that the rounding of its terms does not explain."""
     # The typical error is much smaller than the worst, and these errors are added up.
     noise = _ROUNDINGS / 4 * eps(terms) * terms
     return residual - jnp.clip(residual, -noise, noise)

@@ -110,11 +110,7 @@ class Program(Problem):
         data = {"P": P, "q": q, "A_ub": A_ub, "b_ub": b_ub, "A_eq": A_eq, "b_eq": b_eq}
         numbers = [v.data if isinstance(v, SparseMatrix) else v for v in data.values()]
         layout = Layout.of(q, "q").astype(Layout.of(numbers, "The data").dtype)
-        if x0 is not None and np.shape(x0) != (n,):
-            raise ValueError(
-                f"The start (x0 or warm_start.x) has shape {np.shape(x0)}, but there are {n} "
-                f"variables, so it must be ({n},)."
-            )
+        program_input.check_start(x0, n)
         if np.ndim(self.constant) != 0:
             raise ValueError(f"constant must be a scalar; its shape is {np.shape(self.constant)}.")
         return self.replace(

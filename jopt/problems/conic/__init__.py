@@ -1,0 +1,1 @@
+"""Cone programs: data, measure, certificates, linear system and optimality equation."""
