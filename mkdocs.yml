@@ -24,6 +24,7 @@ nav:
       - sparse-and-box.md
       - program-forms.md
       - integer.md
+      - cones.md
   - Tools:
       - files.md
       - lp-format.md
@@ -46,4 +47,4 @@ plugins:
             # The members that are public; the others serve the package's own solvers.
             filters:
               - "^[A-Z]"
-              - "^(from_scipy|from_dense|from_bcoo|with_data|success|message|dense|standard_form|dual|convergence|iterates|polygon)$"
+              - "^(from_scipy|from_dense|from_bcoo|with_data|success|message|dense|standard_form|dual|convergence|iterates|polygon|pack|unpack)$"

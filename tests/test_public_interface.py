@@ -34,7 +34,11 @@ def describe(name, item):
 
 
 def interface():
-    return [*describe("jopt", jopt), *describe("jopt.scipy", jopt.scipy)]
+    return [
+        *describe("jopt", jopt),
+        *describe("jopt.scipy", jopt.scipy),
+        *describe("jopt.cvxpy", jopt.cvxpy),
+    ]
 
 
 def test_names_and_signatures_are_as_pinned():
@@ -43,7 +47,7 @@ def test_names_and_signatures_are_as_pinned():
 
 def test_every_front_door_takes_the_same_options():
     doors = "minimize least_squares root fixed_point root_scalar minimize_scalar lstsq linprog"
-    for name in (*doors.split(), "quadprog", "milp", "solve", "conjugate_gradient"):
+    for name in (*doors.split(), "quadprog", "milp", "coneprog", "solve", "conjugate_gradient"):
         assert signature(getattr(jopt, name)).endswith(OPTIONS), name
 
 
