@@ -30,7 +30,10 @@ class Run(NamedTuple):
 
 
 def with_jopt(problem, limit, clock):
-    """Search in slices until the time is up. Returns the run, its point and the compile time."""
+    """Search in slices until the time is up. Returns the run, its point and the compile time.
+
+    Compiling counts against the limit, but is not part of the run's seconds.
+    """
 
     def search(problem, earlier, nodes):
         return jopt.solve(
@@ -42,13 +45,15 @@ def with_jopt(problem, limit, clock):
     shapes = jax.eval_shape(search, problem, None, 0)
     solution = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
     compiled = jax.jit(search).lower(problem, solution, 0).compile()
-    compile_seconds, began, nodes = clock() - began, clock(), 200
+    compile_seconds, began, nodes = clock() - began, clock(), 1
+    limit -= compile_seconds
     while True:
         solution = jax.block_until_ready(compiled(problem, solution, nodes))
         spent, state = clock() - began, solution.state
         if solution.status != jopt.Status.MAX_STEPS or solution.steps < nodes or spent >= limit:
             break
-        nodes = 1 + int(int(state.nodes) / spent * min(limit * SLICE_SHARE, limit - spent))
+        affordable = int(state.nodes) / spent * min(limit * SLICE_SHARE, limit - spent)
+        nodes = 1 + int(affordable)
     proved = bool(solution.success) and spent <= limit
     run = Run(proved, float(solution.value), float(state.bound), int(state.nodes), spent)
     return run, solution, compile_seconds
@@ -103,7 +108,7 @@ def report(names=(), limit=60.0, max_size=500, peers=True, clock=time.perf_count
         entries = list(csv.DictReader(index))
     small = [e["name"] for e in entries if int(e["rows"]) + int(e["cols"]) <= max_size]
     entries = [entry for entry in entries if entry["name"] in (names or small)]
-    print(f"**MIPLIB 3, {limit:g} s for each problem**\n")
+    print(f"**MIPLIB 3, {limit:g} s for each problem, compiling included**\n")
     print("| problem | rows × columns | jopt | nodes | s | compile s | HiGHS | nodes | s |")
     print("|---|---|---|--:|--:|--:|---|--:|--:|")
     proved, false_claims = np.zeros(2, int), 0
