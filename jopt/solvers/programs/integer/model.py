@@ -104,10 +104,12 @@ class Model(Record):
             return plain(self.form.A, None, rows, vectors)
         return kernel(loops, plain)(self.form.A, self.nonzeros, rows, vectors)
 
-    def reduce(self, cost: Array, multipliers: Array) -> Array:
-        """`Form.reduce`."""
-        (total,) = self.column_totals(lambda a, y: (a * y,), multipliers != 0, multipliers)
-        return jnp.concatenate([cost - total, multipliers])
+    def combine(self, multipliers: Array) -> tuple[Array, Array]:
+        """`multipliers @ A`, and the size of the terms of each entry."""
+        total, terms = self.column_totals(
+            lambda a, y: (a * y, jnp.abs(a * y)), multipliers != 0, multipliers
+        )
+        return total, terms
 
 
 def model_of(problem: IntegerProgram, pool: int = 0) -> Model:

@@ -22,6 +22,8 @@ from jopt.solvers.programs.pivoting.tableau import slack_basis
 DRIFT = 100
 # A gradient is known to about this many roundings of its terms.
 _ROUNDINGS = 16
+# The same for the value of a combination of rows.
+_PROOF_ROUNDINGS = 2
 
 
 class Relaxation(NamedTuple):
@@ -181,7 +183,8 @@ def relax(model: Model, iterate: SimplexIterate, tangent: Tangent) -> Relaxation
     form, t, cost, n = model.form, iterate.tableau, tangent.cost, tangent.cost.size
     empty = iterate.outcome == Status.INFEASIBLE
     multipliers = jnp.where(empty, simplex.proof(iterate), t.gather(t.reduced))[n:]
-    reduced = model.reduce(jnp.where(empty, 0, cost), multipliers)
+    total, terms = model.combine(multipliers)
+    reduced = jnp.concatenate([jnp.where(empty, 0, cost) - total, multipliers])
 
     favoured = jnp.where(reduced > 0, iterate.lower, iterate.upper)
     small = jnp.maximum(tolerances(cost).feasible, form.cost_margin)
@@ -193,12 +196,18 @@ def relax(model: Model, iterate: SimplexIterate, tangent: Tangent) -> Relaxation
     bound = dot(reduced, corner)
     bound = jnp.where(jnp.isnan(bound), -jnp.inf, bound)
 
+    # A proof that the box is empty must outweigh its own rounding and the terms that it neglects.
+    terms = jnp.concatenate([terms, jnp.abs(multipliers)])
+    reach = jnp.minimum(jnp.abs(favoured - corner), 1 + jnp.abs(corner))
+    error = _PROOF_ROUNDINGS * eps(cost) * dot(terms, jnp.abs(corner))
+    proven = bound > error + dot(jnp.abs(reduced), jnp.where(negligible, reach, 0))
+
     lost = iterate.objective - bound
     close = lost <= DRIFT * tolerances(cost).feasible * (1 + jnp.abs(iterate.objective))
     value = (bound + tangent.offset) * form.cost_scale
-    value = jnp.where(empty, jnp.where(bound > 0, jnp.inf, -jnp.inf), value)
+    value = jnp.where(empty, jnp.where(proven, jnp.inf, -jnp.inf), value)
     rates = jnp.where(negligible | empty, 0, reduced * form.cost_scale)[:n]
-    return Relaxation(value, rates, jnp.where(empty, bound > 0, close))
+    return Relaxation(value, rates, jnp.where(empty, proven, close))
 
 
 def penalties(

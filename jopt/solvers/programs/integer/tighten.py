@@ -18,6 +18,9 @@ _PASSES = 4
 _WORTHWHILE = 0.05
 # A sum is off by at most about this many roundings of its terms.
 _ROUNDINGS = 4
+# The error of a tightened row may take this share of its margin, or the relaxation's points would
+# break the row as it was given.
+_ERROR_SHARE = 1 / 8
 
 
 def fix_by_cost(problem: IntegerProgram, node: Node, relaxation: Relaxation, best: Array) -> Node:
@@ -89,7 +92,7 @@ def _tighten_coefficients(model: Model, root: Node) -> Model:
     shifts = jnp.where(shrinks, (A - tight) * loaded, 0)
     moved, terms = upper - jnp.sum(shifts, axis=1), jnp.sum(jnp.abs(shifts), axis=1)
     error = eps(A) * jnp.where(terms > 0, 2 * terms + jnp.abs(moved) / 2, 0)
-    accurate = error <= form.margin[n : n + m]
+    accurate = error <= _ERROR_SHARE * form.margin[n : n + m]
     # The limit is relaxed by its rounding error, unless it has to stay on the row's grid.
     upper = jnp.where(accurate, moved + jnp.where(grid > 0, 0, error), upper)
     form = form.replace(

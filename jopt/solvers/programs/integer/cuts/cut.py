@@ -94,7 +94,7 @@ class Shortlist(NamedTuple):
 
 def substitute_rows(model: Model, point: Point, own: Array, on_rows: Array) -> tuple[Array, Array]:
     """`own + on_rows @ A` without the residue of cancellation, and the error of its value."""
-    total, terms = model.column_totals(lambda a, y: (a * y, jnp.abs(a * y)), on_rows != 0, on_rows)
+    total, terms = model.combine(on_rows)
     total, terms = total + own, terms + jnp.abs(own)
     residue = jnp.abs(total) <= tolerances(own).noise * terms
     errors = jnp.where(residue, jnp.abs(total), 0) + ROUNDINGS * eps(own) * terms

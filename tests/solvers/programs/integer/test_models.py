@@ -1,0 +1,49 @@
+"""The thorough search on models of the classic kinds, beside HiGHS."""
+
+import functools
+
+import numpy as np
+import pytest
+
+import jopt
+from tests.solvers.programs.integer import models
+from tests.solvers.programs.pivoting.padded import Padded, by_highs, violation
+
+pytestmark = pytest.mark.slow
+SEEDS = 25
+FAMILIES = [
+    models.lot_sizing,
+    models.network_design,
+    models.set_cover,
+    models.generalized_assignment,
+    models.sequencing,
+    models.general_integers,
+]
+
+
+@pytest.fixture(scope="module", params=[np.float64, np.float32])
+def solve(request):
+    return Padded(jopt.BranchAndBound(), 96, 45, 24, request.param, linear=True)
+
+
+@functools.cache
+def instances(family):
+    programs = [family(np.random.default_rng(seed)) for seed in range(SEEDS)]
+    return [(p, by_highs(p)[1]) for p in programs]
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_the_optimum_is_proved_and_no_bound_passes_it(solve, family):
+    accuracy = 2e-6 if solve.dtype == np.float64 else 2e-5
+    for p, best in instances(family):
+        solution = solve(p)
+        assert solution.success and solution.value == pytest.approx(best, rel=accuracy)
+        assert violation(p, solution.x) <= accuracy * np.abs(solution.x).max()
+        for nodes in (1, 4):
+            assert solve(p, max_steps=nodes).state.bound <= best + accuracy * abs(best)
+
+
+@pytest.mark.parametrize("family", [models.lot_sizing, models.network_design])
+def test_cuts_close_most_of_the_gap_of_fixed_charges(solve, family):
+    roots = [(solve(p, max_steps=1).state, best) for p, best in instances(family)]
+    assert np.mean([(at.bound - at.root) / (best - at.root) for at, best in roots]) > 0.7
