@@ -19,7 +19,9 @@ def main():
     parser.add_argument("batches", nargs="*", default=NAMES, help=", ".join(NAMES))
     parser.add_argument("--rounds", type=int, default=7)
     parser.add_argument("--only", default="", help="run just the entries whose name holds this")
-    parser.add_argument("--write", action="store_true", help="update docs/benchmarks.md")
+    parser.add_argument(
+        "--chart", metavar="FILE", help="print a summary, and save a chart in docs/"
+    )
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     measured = {}
@@ -27,9 +29,9 @@ def main():
         batch = importlib.import_module(f"batches.{name}").build()
         batch = batch._replace(entries=[e for e in batch.entries if options.only in e.name])
         measured[batch.title] = harness.measure(batch, options.rounds)
-        print(harness.table(batch.title, measured[batch.title]), flush=True)
-    if options.write:
-        report.write(measured)
+        harness.detail(harness.table(batch.title, measured[batch.title]))
+    if options.chart:
+        print(report.section(measured, options.chart))
 
 
 if __name__ == "__main__":

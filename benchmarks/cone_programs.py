@@ -1,23 +1,28 @@
 """The public cone programs, beside Clarabel.
 
 Run `python benchmarks/cone_programs.py [NAME ...]`. A problem is solved if the solver says so, its
-objective is within 1e-4 and `b − Ax` within 1e-6 of the cones, or if its certificate holds. A cell
-has the processor time of one solve, with Clarabel's set-up and without jopt's first call. The mean
-is geometric, shifted by 10 ms, over the problems that both solve.
+objective is within 1e-4 and `b − Ax` within 1e-6 of the cones, or if its certificate holds. A time
+is the processor's for one solve, with Clarabel's set-up and without jopt's first call.
 """
 
 import argparse
 import csv
+import importlib
+import sys
+from pathlib import Path
 
 import clarabel
 import jax
 import numpy as np
 import scipy.sparse as sparse
-from harness import DATA
-from programs import print_head, print_row, shifted_mean, timed
+from harness import DATA, detail
+from programs import scores, timed
 
 import jopt
-from tests.cones.reference import distance, read_cone_program
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+reference = importlib.import_module("tests.cones.reference")
+distance = reference.distance
 
 OBJECTIVE, DISTANCE = 1e-4, 1e-6
 CLARABEL_CONES = {
@@ -76,26 +81,23 @@ def main():
     jax.config.update("jax_enable_x64", True)
     with open(DATA / "cones" / "index.csv", encoding="utf-8") as index:
         entries = [e for e in csv.DictReader(index) if e["name"] in (options.names or e["name"])]
-    print_head("cones", "problem", "first call", "jopt", "Clarabel")
-    solved, tried = {"jopt": {}, "Clarabel": {}}, {"jopt": 0, "Clarabel": 0}
+    results, firsts = {"jopt": {}} if options.alone else {"jopt": {}, "Clarabel": {}}, []
     for entry in entries:
-        problem, offset = read_cone_program(DATA / "cones" / f"{entry['name']}.npz")
-        cells, runs = [f"{timed(with_jopt, problem)[1]:.3g} s"], {"jopt": with_jopt}
+        name, runs = entry["name"], {"jopt": with_jopt}
+        problem, offset = reference.read_cone_program(DATA / "cones" / f"{name}.npz")
+        firsts.append(timed(with_jopt, problem)[1])
         # Clarabel forms the square of a semidefinite block: from order 100 it takes many minutes.
         if not options.alone and entry["clarabel"] != "not run":
             runs["Clarabel"] = with_clarabel
         for who, run in runs.items():
             (*answer, steps), seconds = timed(run, problem)
-            result, tried[who] = verdict(problem, offset, entry, *answer), tried[who] + 1
-            if result == "solved":
-                solved[who][entry["name"]] = seconds
-            cells.append(f"{result}, {steps} steps, {seconds:.3g} s")
-        print_row(entry["name"], *cells)
+            results[who][name] = verdict(problem, offset, entry, *answer), seconds
+            detail(name, who, *results[who][name], f"{steps} steps")
         jax.clear_caches()
-    print_row("**solved**", "", *(f"{len(solved[who])} of {tried[who]}" for who in tried))
-    if both := solved["jopt"].keys() & solved["Clarabel"].keys():
-        means = (shifted_mean([own[name] for name in both]) for own in solved.values())
-        print_row(f"**mean of {len(both)}**", "", *(f"{mean:.3g} s" for mean in means))
+    print(scores("cones", results))
+    print(
+        f"A first call takes {np.median(firsts):.1f} s in the median, and {max(firsts):.0f} s at most."
+    )
 
 
 if __name__ == "__main__":

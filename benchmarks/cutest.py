@@ -13,6 +13,7 @@ import warnings
 from typing import NamedTuple
 
 import cutest_problems
+import harness
 import jax
 import numpy as np
 import scipy.optimize
@@ -158,11 +159,7 @@ def measure(row, solvers, judge):
 
 def table(kind, results):
     """The summary of one kind in Markdown; `results` maps problem to solver to `Run`."""
-    lines = [f"**CUTEst, {kind}: {len(results)} problems**", ""]
-    lines.append(
-        "| solver | solved | solved and says so | false successes | median ms | not solved |"
-    )
-    lines.append("|---|--:|--:|--:|--:|---|")
+    rows = []
     for solver in next(iter(results.values())):
         runs = {name: by_solver[solver] for name, by_solver in results.items()}
         cells = [
@@ -173,8 +170,9 @@ def table(kind, results):
             f"{1e3 * np.median([run.seconds for run in runs.values()]):.3g}",
             ", ".join(name for name, run in runs.items() if not run.solved),
         ]
-        lines.append(f"| {' | '.join(map(str, cells))} |")
-    return "\n".join(lines) + "\n"
+        rows.append(cells)
+    head = [f"CUTEst, {len(results)} {kind}", "solved", "and says so", "false successes"]
+    return harness.markdown([*head, "median ms", "not solved"], rows)
 
 
 def plot_profiles(by_kind, path):
@@ -236,7 +234,7 @@ def main():
         for row in rows:
             results[row.name] = measure(row, solvers, check)
             for solver, run in results[row.name].items() if options.verbose else ():
-                print(row.name, solver, run, flush=True)
+                harness.detail(row.name, solver, run)
         print(table(kind, results), flush=True)
     if not by_kind:
         parser.error("no solver and problem match the selection")

@@ -1,6 +1,7 @@
 """Timing of jopt beside its peers, interleaved so that the machine's noise falls on all alike."""
 
 import statistics
+import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -84,19 +85,26 @@ def seconds(run, inputs):
     return (time.perf_counter() - began) / calls
 
 
+def detail(*cells):
+    """Report on one problem, apart from the figures on standard output."""
+    print(*cells, sep=" | ", file=sys.stderr, flush=True)
+
+
+def markdown(head, rows):
+    lines = [head, ["---"] * len(head), *rows]
+    return "".join(f"| {' | '.join(map(str, cells))} |\n" for cells in lines)
+
+
 def table(title, results):
     """The results in Markdown, each time also as a multiple of the first entry's."""
-    lines = [f"**{title}**", "", "| solver | median ms | compile s | solved | time / jopt's |"]
-    lines.append("|---|--:|--:|--:|--:|")
-    for r in results:
-        compiled = "" if r.native else f"{r.compile_seconds:.1f}"
-        ratio = r.seconds / results[0].seconds
-        cells = [
+    rows = [
+        [
             r.name,
             f"{1e3 * r.seconds:.4g}",
-            compiled,
+            "" if r.native else f"{r.compile_seconds:.1f}",
             f"{r.share_solved:.1%}",
-            f"{ratio:.2f}",
+            f"{r.seconds / results[0].seconds:.2f}",
         ]
-        lines.append(f"| {' | '.join(cells)} |")
-    return "\n".join(lines) + "\n"
+        for r in results
+    ]
+    return markdown([title, "median ms", "compile s", "solved", "time / jopt's"], rows)

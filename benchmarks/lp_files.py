@@ -14,10 +14,10 @@ import numpy as np
 import pulp
 import pyomo.environ as pyo
 import scipy.sparse
+from harness import DATA, detail
 
 import jopt
 
-DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 # PuLP and Pyomo take long to build a model with more entries.
 MODELLING_LIMIT = 10_000
 
@@ -140,7 +140,7 @@ def main():
             try:
                 same["read from HiGHS"] = from_highs(highs, file)
             except ValueError as error:
-                print(f"{path.name} is refused: {error}")
+                detail(f"{path.name} is refused: {error}")
                 same["read from HiGHS"] = False
                 for j in range(highs.getNumCol()):
                     highs.passColName(j, f"x{j}")
@@ -156,10 +156,10 @@ def main():
             for what, outcome in same.items():
                 outcomes[what].append(outcome)
                 if not outcome:
-                    print(f"{path.name} is not {what} as the same model")
+                    detail(f"{path.name} is not {what} as the same model")
     for what, results in outcomes.items():
-        print(f"{what} as the same model: {sum(results)} of {len(results)}")
-    print(f"read_lp takes {seconds:.1f} s of CPU time for {size / 1e6:.1f} MB")
+        print(f"- {what} as the same model: {sum(results)} of {len(results)}")
+    print(f"- `read_lp` takes {seconds:.1f} s of CPU time for {size / 1e6:.1f} MB")
 
 
 if __name__ == "__main__":

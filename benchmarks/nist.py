@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from harness import DATA
+from harness import DATA, detail
 from jax.numpy import arctan, cos, exp, pi, sin
 
 import jopt
@@ -122,8 +122,6 @@ def main():
     solver = getattr(jopt, options.solver)()
     peers = {} if options.no_peers else {"SciPy": with_scipy, "optimistix": with_optimistix}
 
-    print("| problem | start | status | steps | digits | tight | deviations' digits |")
-    print("|---|--:|---|--:|--:|--:|--:|")
     scores, matching = {name: [] for name in ("jopt", *peers)}, []
     for fit in map(read, options.names):
         for number, start in enumerate(fit.starts, 1):
@@ -136,13 +134,13 @@ def main():
             if score[0] >= PASSING and fit.name != "Lanczos1":
                 matching.append(agreement >= 3)
             status = jopt.Status(int(plain.status)).name
-            figures = " | ".join(f"{figure:.1f}" for figure in (*score, agreement))
-            print(f"| {fit.name} | {number} | {status} | {plain.steps} | {figures} |", flush=True)
+            figures = "digits {:.1f}, tight {:.1f}, deviations {:.1f}".format(*score, agreement)
+            detail(fit.name, f"start {number}", status, f"{plain.steps} steps", figures)
             for name, run in peers.items():
                 answers = [run(fit, start, mode) for mode in (False, True)]
                 scores[name].append([digits(x, fit.certified) for x in answers])
 
-    print("\n| solver | passed, default | mean digits | passed, tight | mean digits |")
+    print("| NIST | passed, default | mean digits | passed, tight | mean digits |")
     print("|---|--:|--:|--:|--:|")
     for name, rows in scores.items():
         cells = [f"{sum(c >= PASSING)} of {len(c)} | {c.mean():.2f}" for c in np.transpose(rows)]

@@ -2,9 +2,8 @@
 
 Run `python benchmarks/programs.py [SET ...]`. A problem is solved if its objective and scaled
 violation are within 1e-6, or its certificate holds, by the checks in `program_checks.py`. Size is
-rows plus columns. A cell has the processor time of one solve, with the peers' set-up and without
-jopt's first call, which analyzes and compiles and has its own column. The mean is geometric,
-shifted by 10 ms, over the problems that both jopt and the contender solve.
+rows plus columns. A time is the processor's for one solve, with the peers' set-up and without
+jopt's first call, which also analyzes and compiles.
 """
 
 import argparse
@@ -16,7 +15,7 @@ import warnings
 
 import jax
 import numpy as np
-from harness import DATA
+from harness import DATA, detail, markdown
 from program_checks import Answer, as_program, verdict
 
 import jopt
@@ -37,16 +36,6 @@ def timed(run, *arguments):
     return run(*arguments), time.process_time() - began
 
 
-def print_row(*cells):
-    print("|", " | ".join(map(str, cells)), "|", flush=True)
-
-
-def print_head(title, *columns):
-    print(f"**{title}**\n")
-    print_row(*columns)
-    print_row(*["---"] * len(columns))
-
-
 def chosen(name, options):
     """The index entries of a set that the options select."""
     with open(DATA / name / "index.csv", encoding="utf-8") as index:
@@ -61,41 +50,44 @@ def shifted_mean(seconds):
     return np.exp(np.mean(np.log(np.add(seconds, SHIFT)))) - SHIFT
 
 
+def scores(title, results):
+    """The table for `results[solver][problem] = verdict, seconds`, where jopt comes first.
+
+    The ratio is of geometric means, shifted by 10 ms, over the problems that both solve.
+    """
+    times = [{k: s for k, (word, s) in r.items() if word == "solved"} for r in results.values()]
+    rows = []
+    for (who, tried), solved in zip(results.items(), times, strict=True):
+        both = [(times[0][key], seconds) for key, seconds in solved.items() if key in times[0]]
+        ours, theirs = map(shifted_mean, zip(*both, strict=True)) if both else (np.nan, np.nan)
+        missed = ", ".join(f"{key} ({tried[key][0]})" for key in tried if key not in solved)
+        cells = [f"{len(solved)} of {len(tried)}", f"{1e3 * theirs:.3g}", f"{theirs / ours:.2f}"]
+        rows.append([who, *cells, missed])
+    return markdown([title, "solved", "mean ms", "time / jopt's", "not solved"], rows)
+
+
 def report_files(name, options, solver, peers):
-    print_head(name, "problem", "size", "steps", "first call", "jopt", *peers)
-    tried, solved, slowest = ({who: [] for who in ("jopt", *peers)}, {}, 0)
+    results, slowest = {who: {} for who in ("jopt", *peers)}, 0
     for entry in chosen(name, options):
         with warnings.catch_warnings(action="ignore"):
             problem = jopt.read_mps(DATA / name / entry["file"])
         if problem.integrality is not None:
             continue
-        program, cells, first = as_program(problem), [], timed(with_jopt, problem, solver)[1]
+        program, first = as_program(problem), timed(with_jopt, problem, solver)[1]
         runs = {"jopt": timed(with_jopt, problem, solver)}
-        alone = entry["name"] in options.alone
-        runs |= {peer: (None, 0) if alone else timed(run, program) for peer, run in peers.items()}
+        if entry["name"] not in options.alone:
+            runs |= {peer: timed(run, program) for peer, run in peers.items()}
         for who, (answer, seconds) in runs.items():
-            result = answer and verdict(program, answer, entry)
-            tried[who] += [entry["name"]] if answer else []
-            if result == "solved":
-                solved.setdefault(who, {})[entry["name"]] = seconds
-            cells.append(f"{result}, {seconds:.3g} s" if answer else "not run")
-        print_row(entry["name"], entry["size"], runs["jopt"][0].steps, f"{first:.3g} s", *cells)
+            results[who][entry["name"]] = verdict(program, answer, entry), seconds
+        cells = ("{} {}, {:.3g} s".format(who, *results[who][entry["name"]]) for who in runs)
+        detail(entry["name"], entry["size"], f"first call {first:.3g} s", *cells)
         slowest = max(slowest, first)
         if name != "mpc":
             # Only that set repeats its shapes, and live executables use up memory mappings.
             jax.clear_caches()
-    counts = (f"{len(solved.get(who, ()))} of {len(names)}" for who, names in tried.items())
-    print_row("**solved**", "", "", f"at most {slowest:.3g} s", *counts)
-    means, own = [], solved.get("jopt", {})
-    for who in peers:
-        both = [(own[key], s) for key, s in solved.get(who, {}).items() if key in own]
-        means.append(
-            "{:.3g} s beside {:.3g} s".format(*map(shifted_mean, zip(*both, strict=True)))
-            if both
-            else ""
-        )
-    print_row("**jopt's mean**", "", "", "", "", *means)
-    print(f"\nPeak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f} GiB\n")
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    print(scores(name, results))
+    print(f"The slowest first call takes {slowest:.0f} s, and the process {peak:.1f} GiB.\n")
 
 
 def read_portfolio(path):
@@ -121,7 +113,7 @@ def frontier(mean, covariance, targets, solver):
 
 
 def report_portfolios(options, solver):
-    print_head("portfolio", "frontier", "assets", "points", "solved", "worst error", "seconds")
+    rows = []
     for entry in chosen("portfolio", options):
         if not entry["frontier_file"]:
             continue
@@ -133,8 +125,9 @@ def report_portfolios(options, solver):
         misses = [variance / variances - 1, x @ mean - targets, x.sum(1) - 1, x.min(1).clip(max=0)]
         errors = np.abs(misses).max(axis=0)
         solved = np.sum(success & (errors <= FRONTIER_ACCURACY))
-        print_row(entry["name"], mean.size, len(x), solved, f"{errors.max():.0e}", f"{seconds:.3g}")
-    print()
+        cells = [entry["name"], mean.size, len(x), solved]
+        rows.append([*cells, f"{errors.max():.0e}", f"{seconds:.3g}"])
+    print(markdown(["frontier", "assets", "points", "solved", "worst error", "first call s"], rows))
 
 
 def main():

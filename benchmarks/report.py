@@ -1,4 +1,4 @@
-"""Write the batch results and their chart into docs/benchmarks.md, for the JAX in use."""
+"""The batch results as one table and a chart."""
 
 import os
 import platform
@@ -10,8 +10,8 @@ import harness
 import jax
 import matplotlib.pyplot as plt
 
-PAGE = Path(__file__).resolve().parents[1] / "docs" / "benchmarks.md"
-PEERS = ("optimistix", "jaxopt", "qpax", "moreau", "scipy", "scikit-learn")
+DOCS = Path(__file__).resolve().parents[1] / "docs"
+PEERS = ("optimistix", "jaxopt", "qpax", "moreau", "cvxpylayers", "scipy", "scikit-learn")
 # A contender counts only if it solves this share of the batch.
 QUALIFYING = 0.99
 
@@ -27,25 +27,28 @@ def machine():
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     versions = ", ".join(f"{name} {version(name)}" for name in PEERS)
     processor = model[1] if model else platform.processor()
-    return f"{processor}, {os.cpu_count()} cores; Python {platform.python_version()}; {versions}."
+    software = f"JAX {jax.__version__}, Python {platform.python_version()}, {versions}"
+    return f"{processor}, {os.cpu_count()} cores; {software}."
 
 
 def summary(measured):
-    lines = ["| batch | jopt ms | solved | JAX peer | native | compile s: jopt, peer |"]
-    lines.append("|---|--:|--:|---|---|--:|")
-    for title, results in measured.items():
-        own, peer, native = results[0], fastest(results, False), fastest(results, True)
-
-        def versus(other, own=own):
-            if other is None:
-                return ""
-            short = "" if other.share_solved >= QUALIFYING else f", solves {other.share_solved:.0%}"
-            return f"**{other.seconds / own.seconds:.2f}×** {other.name}{short}"
-
-        compiles = ", ".join(f"{r.compile_seconds:.1f}" for r in (own, peer) if r)
-        cells = [title, f"{1e3 * own.seconds:.0f}", f"{own.share_solved:.1%}"]
-        lines.append(f"| {' | '.join([*cells, versus(peer), versus(native), compiles])} |")
-    return "\n".join(lines)
+    """A table for the JAX peers, and one for native code."""
+    tables = []
+    for native, kind in (False, "JAX"), (True, "native"):
+        rows = []
+        for title, results in measured.items():
+            if (peer := fastest(results, native)) is not None:
+                own = results[0]
+                short = (
+                    "" if peer.share_solved >= QUALIFYING else f", solves {peer.share_solved:.0%}"
+                )
+                cells = [title, f"{1e3 * own.seconds:.3g}", f"{own.share_solved:.1%}"]
+                cells += [peer.name + short, f"**{peer.seconds / own.seconds:.1f}×**"]
+                compiles = [own] if native else [own, peer]
+                rows.append(cells + [f"{r.compile_seconds:.1f}" for r in compiles])
+        head = ["batch", "jopt ms", "solved", f"fastest {kind} peer", "ratio", "jopt compiles, s"]
+        tables.append(harness.markdown(head if native else [*head, "peer compiles, s"], rows))
+    return "\n".join(tables)
 
 
 def chart(measured, path):
@@ -65,13 +68,7 @@ def chart(measured, path):
     figure.savefig(path, dpi=90)
 
 
-def write(measured: dict[str, list[harness.Result]]):
-    """Replace the page's section for the oldest JAX that jopt supports, or for the newest."""
-    which = "oldest" if jax.__version_info__ < (0, 11) else "newest"
-    picture = f"batches-{which}.png"
-    chart(measured, PAGE.parent / picture)
-    parts = [f"### JAX {jax.__version__}", machine(), summary(measured), f"![Ratios]({picture})"]
-    start, end = f"<!-- {which} JAX -->", f"<!-- end of {which} JAX -->"
-    before, _, rest = PAGE.read_text(encoding="utf-8").partition(start)
-    section = "\n\n".join([start, *parts, end])
-    PAGE.write_text(before + section + rest.partition(end)[2], encoding="utf-8")
+def section(measured: dict[str, list[harness.Result]], picture):
+    """The Markdown for the manual, beside which the chart is saved."""
+    chart(measured, DOCS / picture)
+    return f"{machine()}\n\n{summary(measured)}\n![Ratios]({picture})"

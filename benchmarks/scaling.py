@@ -24,44 +24,50 @@ def medians(calls, rounds=7):
     return [statistics.median(column) for column in zip(*times[1:], strict=True)]
 
 
-def sweep(build=rosenbrock.build):
-    """A batch beside its faster JAX peer, the second entry, for each dtype, size and batch size."""
-    print("| dtype | n | batch | jopt µs per instance | peer / jopt | solved: jopt, peer |")
-    print("|---|--:|--:|--:|--:|--:|")
-    for dtype in (np.float64, np.float32):
-        for n in (2, 8, 32, 128):
-            for size in (1, 100, 10_000):
-                if size * n**3 > 4e8:  # The peer would take many minutes.
-                    continue
-                batch = build(n, size, dtype)
-                with jax.enable_x64(dtype == np.float64):
-                    rounds = 1 if size * n**3 > 1e8 else 5
-                    own, peer = harness.measure(batch._replace(entries=batch.entries[:2]), rounds)
-                cells = [dtype.__name__, n, size, f"{1e6 * own.seconds / size:.3g}"]
-                cells += [f"{peer.seconds / own.seconds:.1f}"]
-                cells += [f"{own.share_solved:.0%}, {peer.share_solved:.0%}"]
-                print(f"| {' | '.join(map(str, cells))} |", flush=True)
-                jax.clear_caches()
+def sweep(build=rosenbrock.build, title="Rosenbrock, beside optimistix"):
+    """The time of the second entry, a JAX peer, over jopt's, by size, dtype and batch size."""
+    columns = list(itertools.product((np.float64, np.float32), (1, 100, 10_000)))
+    shares = []
+
+    def ratio(n, dtype, size):
+        if size * n**3 > 4e8:  # The peer would take many minutes.
+            return ""
+        batch = build(n, size, dtype)
+        with jax.enable_x64(dtype == np.float64):
+            rounds = 1 if size * n**3 > 1e8 else 5
+            own, peer = harness.measure(batch._replace(entries=batch.entries[:2]), rounds)
+        harness.detail(batch.title, dtype.__name__, own, peer)
+        shares.append((own.share_solved, peer.share_solved))
+        jax.clear_caches()
+        return f"{peer.seconds / own.seconds:.1f}"
+
+    rows = [[f"n = {n}", *(ratio(n, *column) for column in columns)] for n in (2, 8, 32, 128)]
+    print(harness.markdown([title, *(f"{size:,} in {d.__name__}" for d, size in columns)], rows))
+    print(
+        "In each cell jopt solves at least {:.0%}, and the peer {:.0%}.\n".format(
+            *np.min(shares, 0)
+        )
+    )
 
 
 def sweep_qp():
     """The sweep for QPs."""
-    sweep(qp.build)
+    sweep(qp.build, "QP with 2n rows, beside qpax")
 
 
 def single():
     """One solve of each headline batch, without `vmap`, beside the fastest JAX peer."""
+    rows = []
     for module in (rosenbrock, peaks, logistic, qp, qp_gradient, lp):
         batch = module.build(size=1)
         entries = [e._replace(run=_alone(e.run)) for e in batch.entries if not e.native]
         own, *others = harness.measure(batch._replace(entries=entries))
         peer = report.fastest(others, native=False)
-        print(
-            f"- {batch.title}: {1e6 * own.seconds:.0f} µs, {peer.seconds / own.seconds:.1f} times "
-            f"as fast as {peer.name}; first call {own.compile_seconds:.1f} s and "
-            f"{peer.compile_seconds:.1f} s",
-            flush=True,
-        )
+        cells = [batch.title.removeprefix("1 "), f"{1e6 * own.seconds:.0f}", peer.name]
+        cells += [f"**{peer.seconds / own.seconds:.1f}×**"]
+        rows.append(cells + [f"{r.compile_seconds:.1f}" for r in (own, peer)])
+    head = ["one of the", "jopt µs", "fastest JAX peer", "ratio"]
+    print(harness.markdown([*head, "jopt compiles, s", "peer compiles, s"], rows))
 
 
 def _alone(mapped):

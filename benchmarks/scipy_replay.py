@@ -19,6 +19,7 @@ import types
 import warnings
 from pathlib import Path
 
+import harness
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -220,16 +221,15 @@ def replay(name, calls):
         kind, detail = compare(name, call)
         counts[kind] += 1
         if not kind.startswith(("agree", "left out")):
-            print(f"  {i} {test}: {kind}: {' '.join(detail.split())[:160]}", flush=True)
+            harness.detail(i, test, kind, " ".join(detail.split())[:160])
         # Compiled programs hold memory mappings, of which a process has a limited number.
         if (
             Path("/proc/self/maps").exists()
             and Path("/proc/self/maps").read_text().count("\n") > 30_000
         ):
             jax.clear_caches()
-    print(f"{name}: {len(calls)} distinct calls")
-    for kind, count in counts.most_common():
-        print(f"  {count:5} {kind}", flush=True)
+    kinds = "; ".join(f"{count} {kind}" for kind, count in counts.most_common())
+    print(f"- `{name}`, {len(calls)} distinct calls: {kinds}.", flush=True)
 
 
 if __name__ == "__main__":

@@ -73,7 +73,7 @@ def control_horizon(horizon):
     np.testing.assert_allclose(results["jopt"], results["PIQP"], atol=1e-3)
     own, peer, both = (1e3 * seconds[name] / len(few) for name in runs)
     print(
-        f"horizon {horizon}: jopt {own:.2f} ms, PIQP {peer:.2f} ms, ratio {own / peer:.2f}; a "
+        f"- Control QP, horizon {horizon}: jopt {own:.2f} ms, PIQP {peer:.2f} ms, ratio {own / peer:.2f}; a "
         f"gradient adds {both / own - 1:.2f} solves; first call {first['jopt']:.1f} s"
     )
     if horizon == 20:
@@ -84,7 +84,7 @@ def control_horizon(horizon):
         results, _, seconds = medians(runs, 5)
         np.testing.assert_allclose(results["jopt"], results["PIQP"], atol=1e-3)
         print(
-            f"batch of {BATCH}: jopt {1e3 * seconds['jopt']:.0f} ms, "
+            f"- A batch of {BATCH} of those: jopt {1e3 * seconds['jopt']:.0f} ms, "
             f"{seconds['PIQP'] / seconds['jopt']:.1f} times as fast as a PIQP loop"
         )
     return own
@@ -92,7 +92,7 @@ def control_horizon(horizon):
 
 def control():
     short, long = control_horizon(20), control_horizon(200)
-    print(f"ten times the horizon costs {long / short:.1f} times as much")
+    print(f"- Ten times the horizon costs {long / short:.1f} times as much")
 
 
 def poses():
@@ -105,7 +105,7 @@ def poses():
     results, first, seconds = medians(runs, 3)
     found = results["jopt"]
     print(
-        f"m3500: {jopt.Status(int(found.status)).name} at {found.value:.6f} in {found.steps} "
+        f"- Pose graph m3500: {jopt.Status(int(found.status)).name} at {found.value:.6f} in {found.steps} "
         f"steps, {seconds['jopt']:.2f} s (first call {first['jopt']:.1f} s); by SuperLU "
         f"{results['SuperLU'][0]:.6f} in {results['SuperLU'][1]} steps, {seconds['SuperLU']:.2f} s"
     )
@@ -116,7 +116,7 @@ def poses():
     found = results["jopt"]
     slope = jax.jit(jax.grad(lambda x: jnp.sum(pose_graphs.spatial_residual(x, graph) ** 2) / 2))
     print(
-        f"sphere2500: {jopt.Status(int(found.status)).name} at {found.value:.6f} in {found.steps} "
+        f"- Pose graph sphere2500: {jopt.Status(int(found.status)).name} at {found.value:.6f} in {found.steps} "
         f"steps, {seconds['jopt']:.1f} s (first call {first['jopt']:.1f} s); the gradient falls to "
         f"{abs(slope(found.x)).max() / abs(slope(start)).max():.0e} of the first"
     )
@@ -140,7 +140,7 @@ def boundary():
     results, first, seconds = medians({"jopt": lambda: run(strength)}, 1)
     (value, (status, steps)), derivative = results["jopt"]
     print(
-        f"Bratu, {UNKNOWNS:,} unknowns: {jopt.Status(int(status)).name} in {steps} steps; with the "
+        f"- Bratu, {UNKNOWNS:,} unknowns: {jopt.Status(int(status)).name} in {steps} steps; with the "
         f"derivative {seconds['jopt']:.2f} s, first call {first['jopt']:.1f} s; relative errors "
         f"{value / (2 * np.log(np.cosh(theta / 4))) - 1:.0e} and {derivative / slope - 1:.0e}"
     )

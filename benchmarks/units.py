@@ -12,14 +12,12 @@ from pathlib import Path
 
 import jax
 import numpy as np
+from harness import detail, markdown
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 trial = importlib.import_module("tests.units.trial")
 
-HEADER = (
-    "| problem | dtype | draws | solved | false success | wrong derivative "
-    "| SciPy: draws | solved | false success |\n|---|---|--:|--:|--:|--:|--:|--:|--:|"
-)
+COUNTS = ["draws", "solved", "false successes", "wrong derivatives"]
 
 
 def measure(case, dtype, options):
@@ -41,13 +39,14 @@ def main():
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     cases = [c for c in trial.all_cases() if any(text in c.name for text in options.names)]
-    print(HEADER)
+    rows = []
     for dtype in trial.DECADES:
-        rows = []
+        total = np.zeros(7, int)
         for case in cases:
-            rows.append(measure(case, dtype, options))
-            print("", case.name, dtype.__name__, *rows[-1], "", sep=" | ", flush=True)
-        print("", "**all**", dtype.__name__, *np.sum(rows, axis=0), "", sep=" | ", flush=True)
+            total += (counts := measure(case, dtype, options))
+            detail(case.name, dtype.__name__, *counts)
+        rows += [[dtype.__name__, "jopt", *total[:4]], [dtype.__name__, "SciPy", *total[4:], ""]]
+    print(markdown([f"{len(cases)} problems in units of", "solver", *COUNTS], rows))
 
 
 if __name__ == "__main__":
