@@ -17,7 +17,7 @@ def git(*arguments):
     """The command's output, or nothing if git or the release's commit is missing."""
     if shutil.which("git") is None:
         return ""
-    done = subprocess.run(["git", *arguments], cwd=Path(__file__).parents[1], capture_output=True)
+    done = subprocess.run(["git", *arguments], cwd=Path(__file__).parents[2], capture_output=True)
     return done.stdout.decode()
 
 
