@@ -96,7 +96,7 @@ def main():
         jax.clear_caches()
     print(scores("cones", results))
     print(
-        f"A first call takes {np.median(firsts):.1f} s in the median, and {max(firsts):.0f} s at most."
+        f"A first call takes {np.median(firsts):.1f} s in the median, {max(firsts):.0f} s at most."
     )
 
 

@@ -73,8 +73,8 @@ def control_horizon(horizon):
     np.testing.assert_allclose(results["jopt"], results["PIQP"], atol=1e-3)
     own, peer, both = (1e3 * seconds[name] / len(few) for name in runs)
     print(
-        f"- Control QP, horizon {horizon}: jopt {own:.2f} ms, PIQP {peer:.2f} ms, ratio {own / peer:.2f}; a "
-        f"gradient adds {both / own - 1:.2f} solves; first call {first['jopt']:.1f} s"
+        f"- Control QP, horizon {horizon}: jopt {own:.2f} ms, PIQP {peer:.2f} ms; "
+        f"a gradient adds {both / own - 1:.2f} solves; first call {first['jopt']:.1f} s"
     )
     if horizon == 20:
         runs = {
@@ -105,8 +105,9 @@ def poses():
     results, first, seconds = medians(runs, 3)
     found = results["jopt"]
     print(
-        f"- Pose graph m3500: {jopt.Status(int(found.status)).name} at {found.value:.6f} in {found.steps} "
-        f"steps, {seconds['jopt']:.2f} s (first call {first['jopt']:.1f} s); by SuperLU "
+        f"- Pose graph m3500: {jopt.Status(int(found.status)).name} at {found.value:.6f} in "
+        f"{found.steps} steps, "
+        f"{seconds['jopt']:.2f} s (first call {first['jopt']:.1f} s); by SuperLU "
         f"{results['SuperLU'][0]:.6f} in {results['SuperLU'][1]} steps, {seconds['SuperLU']:.2f} s"
     )
     graph = pose_graphs.read("sphere2500")
@@ -116,8 +117,9 @@ def poses():
     found = results["jopt"]
     slope = jax.jit(jax.grad(lambda x: jnp.sum(pose_graphs.spatial_residual(x, graph) ** 2) / 2))
     print(
-        f"- Pose graph sphere2500: {jopt.Status(int(found.status)).name} at {found.value:.6f} in {found.steps} "
-        f"steps, {seconds['jopt']:.1f} s (first call {first['jopt']:.1f} s); the gradient falls to "
+        f"- Pose graph sphere2500: {jopt.Status(int(found.status)).name} at {found.value:.6f} in "
+        f"{found.steps} steps, "
+        f"{seconds['jopt']:.1f} s (first call {first['jopt']:.1f} s); the gradient falls to "
         f"{abs(slope(found.x)).max() / abs(slope(start)).max():.0e} of the first"
     )
 
@@ -140,8 +142,8 @@ def boundary():
     results, first, seconds = medians({"jopt": lambda: run(strength)}, 1)
     (value, (status, steps)), derivative = results["jopt"]
     print(
-        f"- Bratu, {UNKNOWNS:,} unknowns: {jopt.Status(int(status)).name} in {steps} steps; with the "
-        f"derivative {seconds['jopt']:.2f} s, first call {first['jopt']:.1f} s; relative errors "
+        f"- Bratu, {UNKNOWNS:,} unknowns: {jopt.Status(int(status)).name} in {steps} steps; with "
+        f"the derivative {seconds['jopt']:.2f} s, first call {first['jopt']:.1f} s; errors "
         f"{value / (2 * np.log(np.cosh(theta / 4))) - 1:.0e} and {derivative / slope - 1:.0e}"
     )
 

@@ -66,7 +66,7 @@ from jopt.solvers.smooth import (
 from jopt.solvers.smooth.gradient_state import GradientState
 from jopt.solvers.smooth.optax_adapter import Optax
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 if TYPE_CHECKING:
     from jopt import cvxpy as cvxpy
