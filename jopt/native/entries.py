@@ -118,6 +118,18 @@ class Entries:
             total = self.merge(node, low, high)
         return total
 
+    def across_each(self, node: Node, totals: list[Value]) -> Value:
+        """`across` for up to a vector's worth of vectors, as the first entries of one."""
+        width = totals[0].width
+        halves = [range(k, 2 * width, 2) for k in (0, 1)]
+        for _ in range(width.bit_length() - 1):
+            pairs = zip(totals[::2], [*totals[1::2], totals[-1]], strict=False)
+            totals = [
+                self.merge(node, *(self._f.shuffle(a, half, b) for half in halves))
+                for a, b in pairs
+            ]
+        return totals[0]
+
     def _is_zero(self, node: Node, at: Position) -> bool:
         rows = self._zero_rows.get(node)
         return rows is not None and not (at[0].terms or at[0].ramp) and rows[at[0].constant]

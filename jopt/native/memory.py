@@ -12,6 +12,8 @@ from jopt.native.target import Target
 # A scalar that is live for more nests than this is kept in memory. Left to the register allocator
 # it would be spilled all the same, at a far greater cost in compile time.
 _SHORT_LIFE = 48
+# An operand of this many vectors is loaded in square blocks, which take more code than entries do.
+_FEWEST_BLOCKS = 4
 
 
 class Index(NamedTuple):
@@ -201,7 +203,8 @@ def copy_strided(
 def interleave(f: Function, node: Node, target: Value, source: Value, rows: Value) -> None:
     """Fill each lane of an array from its own row of an operand."""
     size, width = node.dtype.itemsize, rows.width
-    name, kind = f"interleave.{size}", {4: "float", 8: "double"}.get(size, f"i{8 * size}")
+    block = width if size >= 4 and node.size >= _FEWEST_BLOCKS * width else 1
+    name, kind = f"interleave.{size}.{block}", {4: "float", 8: "double"}.get(size, f"i{8 * size}")
     if name not in f.module.parts:
         to, origin, count = Value("%to", "ptr"), Value("%from", "ptr"), Value("%count", "i64")
         which = Value("%rows", "i32", width)
@@ -210,13 +213,31 @@ def interleave(f: Function, node: Node, target: Value, source: Value, rows: Valu
             pointers = [g.offset(origin, g.binary("mul", row, count), kind) for row in starts]
 
             def move(k: Value, _: list[Value]) -> list[Value]:
-                entry = g.vector([g.load(g.offset(p, k, kind), kind) for p in pointers])
-                g.store(entry, g.offset(to, g.binary("mul", k, width), kind))
+                if block > 1:  # The final two blocks may overlap.
+                    k = g.intrinsic("smin", k, g.binary("sub", count, block))
+                parts = [g.load(g.offset(p, k, kind), kind, block) for p in pointers]
+                first = g.offset(to, g.binary("mul", k, width), kind)
+                for j, entry in enumerate(_transposed(g, parts)):
+                    g.store(entry, g.offset(first, j * width, kind))
                 return []
 
-            g.loop(count, 1, move)
+            g.loop(count, block, move)
             g.emit("ret void")
     f.emit(f.declare(name, "void", target, source, rows, constant(node.size)))
+
+
+def _transposed(f: Function, rows: list[Value]) -> list[Value]:
+    """The columns of scalars, or of a square: swap its off-diagonal blocks of each size in turn."""
+    width = len(rows)
+    if rows[0].width == 1:
+        return [f.vector(rows)]
+    for size in (1 << bit for bit in range(width.bit_length() - 1)):
+        places = [k + width - size if k & size else k for k in range(width)]
+        rows = [
+            f.shuffle(rows[i & ~size], [k + (i & size) for k in places], rows[i | size])
+            for i in range(width)
+        ]
+    return rows
 
 
 def _pieces(count: int) -> Iterator[tuple[int, int]]:

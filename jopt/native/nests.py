@@ -13,7 +13,7 @@ from jopt.native.assembly import Function, Value, constant
 from jopt.native.entries import Entries, Position
 from jopt.native.fusion import is_contiguous
 from jopt.native.graph import Node
-from jopt.native.memory import Index, Memory
+from jopt.native.memory import Index, Memory, combine
 from jopt.native.schedule import Nest, variable
 from jopt.native.target import Target
 
@@ -24,13 +24,16 @@ MaskFor = Callable[[Node], Value | None]
 _UNROLLED = 12
 # A nest is tuned for speed and not for compile time if it has this much work: in a loop, and not.
 _HOT, _LARGE = 24, 512
-# A loop with this cost for each entry, and this much in all, does several entries at once.
-_LONG_CHAIN, _HEAVY, _WOVEN = 12, 1000, 2
+# A loop with this cost for each entry, and this much in all, does several entries at once,
+# each of which needs about this many registers.
+_LONG_CHAIN, _HEAVY, _CHAIN_REGISTERS = 12, 1000, 8
 # In every pass of a solve, a loop with at most this cost for each entry and this many entries
 # does several in each turn: counting the turns would take a quarter of its instructions.
 _LIGHT, _MANY, _COPIES = 11, 64, 4
 # The most instructions that a tile of a reduction may take.
 _TILE_CODE = 48
+# A processor has about this many multiply-adds under way, and a sum of this length waits for them.
+_IN_FLIGHT, _LONG_SUM = 8, 32
 # An axis shorter than this is not worth a vector.
 _SHORT_AXIS = 4
 
@@ -109,7 +112,7 @@ class Nests:
 
     def _update(self, nest: Nest, mask_for: MaskFor) -> None:
         entries, memory, node = self.entries, self._memory, nest.assignments[0].target
-        (_, values, guard, *_), (combine, index) = node.args, node.params
+        (_, values, guard, *_), (op, index) = node.args, node.params
         last = len(nest.shape) - 1
         moves = any(c.axis == last for c in index) and is_contiguous([(node, index)], last)
 
@@ -119,9 +122,9 @@ class Nests:
             if guard.op != "constant":
                 allowed = entries.read(guard, at)
                 mask = allowed if mask is None else self._f.binary("and", mask, allowed)
-            if combine:
+            if op:
                 old = memory.load(node, place, changing=True)
-                value = entries.apply(combine, [old, value], [node], node)
+                value = entries.apply(op, [old, value], [node], node)
             memory.store(node, place, value, mask)
             return []
 
@@ -132,7 +135,7 @@ class Nests:
     def _reduce(self, nest: Nest, mask_for: MaskFor) -> None:
         """Several entries of the result at once share loads, and keep the adders busy."""
         entries, node = self.entries, nest.assignments[0].target
-        rank, inner = len(node.shape), nest.shape[len(node.shape) :]
+        rank = len(node.shape)
         axis = self._vector_axis(nest, rank - 1)
         if axis is None:
             axis = self._vector_axis(nest, len(nest.shape) - 1)
@@ -154,17 +157,14 @@ class Nests:
             if symmetric and rows[0] == rows[1]:
                 places = list(itertools.combinations_with_replacement(rows[0], 2))
 
-            def body(at: Position, totals: list[Value]) -> list[Value]:
-                tail = at[-1].tail
-                pairs = zip(places, totals, strict=True)
-                return [entries.accumulate(node, total, (*p, *at), tail) for p, total in pairs]
-
-            first = [entries.start_total(node, self._width(nest, axis))] * len(places)
-            totals = self._loops(inner, inner_axis, nest.cost * len(places), body, first)
+            totals = self._totals(nest, places, self._width(nest, axis), inner_axis)
+            if inner_axis is not None and not symmetric:
+                return self._store_across(node, places, totals, len(rows[-1]))
             for place, total in zip(places, totals, strict=True):
                 total = total if inner_axis is None else entries.across(node, total)
                 for at in dict.fromkeys([place, place[::-1]] if symmetric else [place]):
                     self._memory.store(node, at, total, mask_for(node))
+            return None
 
         def over(rows: list[list[Index]]) -> None:
             if (k := len(rows)) == rank:
@@ -176,6 +176,44 @@ class Nests:
             )
 
         over([])
+
+    def _totals(
+        self, nest: Nest, places: Sequence[Position], width: int, axis: int | None
+    ) -> list[Value]:
+        """A reduction at some places of its result. If they are few, each has several sums."""
+        entries, node = self.entries, nest.assignments[0].target
+        inner, count = nest.shape[len(node.shape) :], len(places)
+        sums = 1
+        if self._steady and self._hot and axis is None and nest.cost <= _LIGHT:
+            sums = math.gcd(inner[-1], 1 << max(_IN_FLIGHT // count, 1).bit_length() - 1)
+            sums = sums if inner[-1] >= _LONG_SUM else 1
+
+        def body(at: Position, totals: list[Value]) -> list[Value]:
+            ends = [combine([(at[-1], sums)], k) for k in range(sums)]
+            terms = zip(itertools.product(ends, places), totals, strict=True)
+            return [
+                entries.accumulate(node, total, (*place, *at[:-1], end), end.tail)
+                for (end, place), total in terms
+            ]
+
+        first = [entries.start_total(node, width)] * (count * sums)
+        shape = (*inner[:-1], inner[-1] // sums)
+        totals = self._loops(shape, axis, nest.cost * len(first), body, first)
+        while (half := len(totals) // 2) >= count:
+            totals = [entries.merge(node, totals[k], totals[half + k]) for k in range(half)]
+        return totals
+
+    def _store_across(
+        self, node: Node, places: Sequence[Position], totals: list[Value], run: int
+    ) -> None:
+        """Reduce each vector of partial totals. Each run of places is consecutive in memory."""
+        vector = self._memory.vector
+        for first, offset in itertools.product(range(0, len(places), run), range(0, run, vector)):
+            start, count = first + offset, min(vector, run - offset)
+            *outer, last = places[start]
+            last = last._replace(ramp=1, tail=count % vector)
+            together = self.entries.across_each(node, totals[start : start + count])
+            self._memory.store(node, (*outer, last), together, None)
 
     def _tiles(
         self,
@@ -224,12 +262,9 @@ class Nests:
                     totals = over((*at, self._fixed(start, extent, k == axis)), totals)
                 return totals
 
-            # Long chains of dependent operations keep the processor busy only side by side.
-            heavy = independent and k == len(shape) - 1 and self._hot and cost >= _LONG_CHAIN
-            heavy = heavy and trips[k] >= 4 * _WOVEN and math.prod(trips) * cost >= _HEAVY
-            light = self._steady and k == len(shape) - 1 and cost <= _LIGHT and independent
-            light = light and trips[k] % _COPIES == 0 and math.prod(trips) >= _MANY
-            stride = step * (_WOVEN if heavy else _COPIES if light else 1)
+            stride = step * (
+                self._copies(trips, cost) if independent and k == len(shape) - 1 else 1
+            )
 
             def one(start: Value, totals: list[Value]) -> list[Value]:
                 if stride == step:
@@ -247,6 +282,15 @@ class Nests:
             return totals
 
         return over((), list(carried))
+
+    def _copies(self, trips: Sequence[int], cost: int) -> int:
+        """How many independent entries one turn of an innermost loop does."""
+        # Long chains of dependent operations keep the processor busy only side by side.
+        if self._hot and cost >= _LONG_CHAIN and math.prod(trips) * cost >= _HEAVY:
+            most = self._target.registers // _CHAIN_REGISTERS if self._steady else 2
+            return next((n for n in (most, 2) if trips[-1] >= 4 * n), 1)
+        light = self._steady and cost <= _LIGHT and math.prod(trips) >= _MANY
+        return _COPIES if light and trips[-1] % _COPIES == 0 else 1
 
     def _fixed(self, start: int, extent: int, vectorized: bool) -> Index:
         partial = vectorized and extent - start < self._memory.vector

@@ -20,7 +20,7 @@ NARROW = target.Target(target.host().triple, "x86-64", "+sse2")
 def tune_small_loops(monkeypatch, seed):
     """Every other program gets the code of large loops."""
     if seed % 2:
-        for name in ("_HOT", "_LARGE", "_HEAVY", "_LONG_CHAIN", "_MANY"):
+        for name in ("_HOT", "_LARGE", "_HEAVY", "_LONG_CHAIN", "_MANY", "_LONG_SUM"):
             monkeypatch.setattr(nests, name, 1)
         monkeypatch.setattr(flow, "_WORTH_TWO_VERSIONS", 1)
 
