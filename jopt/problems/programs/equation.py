@@ -14,6 +14,7 @@ from jopt.linalg.arithmetic import dot, eps
 from jopt.linalg.least_norm import DENSE_LIMIT, solve_least_norm
 from jopt.linalg.minimal_residual import solve_near
 from jopt.linalg.quasidefinite import refine
+from jopt.linalg.saddle import Saddle
 from jopt.native import kernel
 from jopt.problems.base import Equation, Problem
 from jopt.problems.programs import system as program_system
@@ -74,10 +75,16 @@ def equation(problem: Program, solution: Solution) -> Equation:
 
     solve = None
     if factor_plan(problem).price.memory <= MEMORY_LIMIT:
-        softness = jnp.zeros_like(z)
+        softness: Array | float = 0.0
         if problem.smoothing is not None:
             softness = jnp.where(smooth, rows.problem.smoothing / fixed_z**2, 0)
-        solve = functools.partial(_solve, rows, held, *lax.stop_gradient((softness, scaling)))
+
+        def fixed_product(vector: Array) -> Array:
+            point = jnp.concatenate([fixed_x, fixed_z])
+            return jax.jvp(lambda u: residual(u, rows.problem), (point,), (vector,))[1]
+
+        scaling = lax.stop_gradient(scaling)
+        solve = functools.partial(_solve, rows, held, softness, scaling, fixed_product)
     unknowns = jnp.concatenate([x, z])
     found = Equation(unknowns, residual, outputs, envelope, solve=solve)
     if problem.smoothing is None:
@@ -123,39 +130,43 @@ def _always_held(rows: Rows, z: Array) -> Array:
 def _solve(
     rows: Rows,
     held: Array,
-    softness: Array,
-    unit: program_system.Scaling,
+    softness: Array | float,
+    scaling: program_system.Scaling,
+    fixed_product: Callable[[Array], Array],
     product: Callable[[Array], Array],
     rhs: Array,
 ) -> Array:
     """Refine the solution of a regularized system against the true one.
 
     That converges for redundant rows too. It cannot where the system has no solution, as along
-    a flat direction, and there the general least-norm solve takes over.
+    a flat direction, and there the general least-norm solve takes over. `fixed_product` is
+    `product` on the data of `rows`, so that a kernel loads each matrix once.
     """
     n, small = rows.problem.q.size, eps(rhs) ** 0.5
-    unit = unit._replace(x=jnp.minimum(_ALIKE * unit.x, jnp.max(unit.x)))
-    weights = jnp.where(held, 1 / (softness + small * unit.slack**2 / unit.cost), 0)
-    diagonal = small * unit.cost / unit.x**2
-    factor = functools.partial(
-        program_system.factor, rows, rows.problem.P, diagonal, weights, 4 * eps(rhs)
-    )
+
+    def factor() -> tuple[Saddle, program_system.Scaling]:
+        unit = scaling._replace(x=jnp.minimum(_ALIKE * scaling.x, jnp.max(scaling.x)))
+        weights = jnp.where(held, 1 / (softness + small * unit.slack**2 / unit.cost), 0)
+        diagonal = small * unit.cost / unit.x**2
+        return program_system.factor(rows, rows.problem.P, diagonal, weights, 4 * eps(rhs)), unit
+
     # A small system is factored inside each solve's kernel, and a large one once for all of them.
     factored = factor() if rhs.size > DENSE_LIMIT else None
-    weigh = jnp.concatenate([unit.x / unit.cost, held / unit.slack])
-    # In these units the system is still symmetric, and its entries are of size 1.
-    root = jnp.sqrt(unit.cost)
-    natural = jnp.concatenate([unit.x / root, jnp.where(held, root / unit.slack, 1)])
 
-    def solve(product: Callable[[Array], Array], rhs: Array) -> Array:
-        system = factored or factor()
+    def solve(rhs: Array) -> Array:
+        system, unit = factored or factor()
+        weigh = jnp.concatenate([unit.x / unit.cost, held / unit.slack])
+        # In these units the system is still symmetric, and its entries are of size 1.
+        root = jnp.sqrt(unit.cost)
+        natural = jnp.concatenate([unit.x / root, jnp.where(held, root / unit.slack, 1)])
 
         def regularized(rhs: Array) -> Array:
             x, z = system.solve(rhs[:n], rhs[n:])
             return jnp.concatenate([x, jnp.where(held, z, -rhs[n:])])
 
+        @jax.jit  # It is traced once, for all that use it.
         def scaled(unknowns: Array) -> Array:
-            return natural * product(natural * unknowns)
+            return natural * fixed_product(natural * unknowns)
 
         def by_krylov(_: bool, rhs: Array) -> tuple[Array, Array]:
             def precondition(vector: Array) -> Array:
@@ -167,10 +178,10 @@ def _solve(
             direct = by_krylov if rhs.size > DENSE_LIMIT else None
             return natural * solve_least_norm(scaled, natural * rhs, False, direct=direct)
 
-        total, error = refine(regularized, product, rhs, _SWEEPS, weigh)
+        total, error = refine(regularized, fixed_product, rhs, _SWEEPS, weigh)
         return control.when(~(error <= small), least_norm, total)
 
-    def compiled(product: Callable[[Array], Array], rhs: Array) -> Array:
-        return kernel(lambda rhs: solve(product, rhs), name="KKT system")(rhs)
+    def compiled(_: Callable[[Array], Array], rhs: Array) -> Array:
+        return kernel(solve, name="KKT system")(rhs)
 
     return lax.custom_linear_solve(product, rhs, compiled, compiled, symmetric=True)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jopt.core import control
 from jopt.linalg.arithmetic import divide, dot, entry, eps, max_norm
 from jopt.linalg.cholesky import Cholesky
 from jopt.problems.programs.rows import Rows
@@ -131,10 +132,13 @@ def add_or_drop(P: Array, compliance: Array, basis: Basis, row: Row) -> tuple[Ba
     move, own = free @ directions, entry(directions, place)
     shares = jnp.where(slot, -row.side, falls)
     of_move, of_own = _to_add(free, shares, slot, entry(free, place), jnp.where(enters, square, 1))
-    overlaps = directions @ (P @ own)
-    own_square = jnp.where(met & ~enters, entry(overlaps, place), 1)
-    dropping = jnp.where(met, _to_drop(overlaps, held, slot, own_square), 0)
-    of_move, of_own = jnp.where(enters, of_move, 0), jnp.where(enters, of_own, dropping)
+
+    def drop(_: Array) -> Array:
+        overlaps = directions @ (P @ own)
+        return _to_drop(overlaps, held, slot, entry(overlaps, place))
+
+    of_move = jnp.where(enters, of_move, 0)
+    of_own = control.when(met & ~enters, drop, jnp.where(enters, of_own, 0))
     kept = jnp.where(slot[:, None], 0, directions)
     moved = basis._replace(
         x=basis.x - length * move, directions=kept - of_move[:, None] * move - of_own[:, None] * own
