@@ -3,7 +3,6 @@
 import contextlib
 import gc
 import math
-import os
 import weakref
 from collections.abc import Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -39,10 +38,13 @@ class Kernel(NamedTuple):
     scratch: int
     work: float
 
-    def header(self, extents: Sequence[int]) -> np.ndarray:
-        """The number of workers, the number of instances, and the extent of each level."""
-        sets = -(-math.prod(extents) // self.width)
-        workers = min(_cores(), sets, 1 + int(sets * self.work // _WORTH_A_THREAD))
+    def header(self, extents: Sequence[int], devices: int) -> np.ndarray:
+        """The number of workers, the number of instances, and the extent of each level.
+
+        `devices` make this call at the same time, and share the cores.
+        """
+        sets, cores = -(-math.prod(extents) // self.width), -(-target.cores() // devices)
+        workers = min(cores, sets, 1 + int(sets * self.work // _WORTH_A_THREAD))
         return np.array([workers, math.prod(extents), *extents], np.int32)
 
     def scratch_size(self, results: int, workers: int) -> int:
@@ -66,7 +68,7 @@ def build(batch: Batch, types: Sequence[Any]) -> Kernel:
     known, key = _built.setdefault(batch.loops, {}), (batch.levels, batch.wanted, target.host())
     if key not in known:
         try:
-            with _without_collection():
+            with without_collection():
                 plan = analyse(batch, types)
                 module, scratch = instances.write(plan, target.host())
             name = linking.register(module, target.host())
@@ -93,8 +95,8 @@ def _check_call(batch: Batch, types: Sequence[Any]) -> None:
 
 
 @contextlib.contextmanager
-def _without_collection() -> Iterator[None]:
-    """The graph's many small objects would make Python search its whole heap for cycles."""
+def without_collection() -> Iterator[None]:
+    """Many small objects, as of a trace, would make Python search its whole heap for cycles."""
     enabled = gc.isenabled()
     gc.disable()
     try:
@@ -102,7 +104,3 @@ def _without_collection() -> Iterator[None]:
     finally:
         if enabled:
             gc.enable()
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -18,12 +18,15 @@ from jax.typing import DTypeLike
 
 from jopt.core.flags import split
 from jopt.native.batch import Batch, shared_mesh
-from jopt.native.build import build
+from jopt.native.build import build, without_collection
 from jopt.native.graph import UnsupportedError
 from jopt.native.translation import BASIS
 
 P = ParamSpec("P")
 T = TypeVar("T")
+
+# A larger constant is an operand: the compiler would copy and hash it, and learn little.
+_LARGEST_INSIDE = 2**10
 
 allowed = jax.make_user_context(default_value=os.environ.get("JOPT_NATIVE", "1") != "0")
 
@@ -52,15 +55,19 @@ def kernel(
                 args, kwargs = structure.unflatten(leaves)
                 return function(*args, **kwargs)
 
-            return jax.make_jaxpr(flat, return_shape=True)(*leaves)
+            with without_collection():
+                return jax.make_jaxpr(flat, return_shape=True)(*leaves)
 
         first, shapes = trace(loops)
         programs = [first] if plain is None else [first, trace(plain)[0]]
         if any(program.effects for program in programs):
             results = core.jaxpr_as_fun(programs[-1])(*leaves)
         else:
-            operands = [*(x for program in programs for x in program.consts), *leaves]
-            label, opened = name or getattr(loops, "__name__", "kernel"), _opened(programs)
+            label, (opened, captured) = (
+                name or getattr(loops, "__name__", "kernel"),
+                _opened(programs),
+            )
+            operands = [*captured, *leaves]
             wanted, levels = tuple(range(len(first.out_avals))), ((),) * len(operands)
             batch = Batch(label, opened[0], opened[-1], levels, 0, wanted, allowed.value)
             results = primitive.bind(*operands, batch=batch)
@@ -74,16 +81,25 @@ def basis(order: int, dtype: DTypeLike) -> Array:
     return checkpoint_name(jnp.eye(order, dtype=dtype), BASIS)
 
 
-def _opened(programs: Sequence[Any]) -> list[Any]:
-    """Each program as a function of the constants of them all, and then of its arguments."""
-    captured = [var for program in programs for var in program.jaxpr.constvars]
+def _opened(programs: Sequence[Any]) -> tuple[list[Any], list[Array]]:
+    """Each program as a function of what they all capture and then of its arguments; and that.
+
+    Small NumPy arrays, such as masks, stay inside, where the compiler can see their entries.
+    """
+    pairs = [zip(program.jaxpr.constvars, program.consts, strict=True) for program in programs]
+    constants = [dict(own) for own in pairs]
+    captured = {var: x for own in constants for var, x in own.items() if not _stays_inside(x)}
     opened = []
-    for jaxpr in (program.jaxpr for program in programs):
-        invars = [*captured, *jaxpr.invars]
-        names = jaxpr.debug_info._replace(arg_names=None)
-        jaxpr = core.Jaxpr([], invars, jaxpr.outvars, jaxpr.eqns, jaxpr.effects, names)
-        opened.append(core.ClosedJaxpr(jaxpr, []))
-    return opened
+    for program, own in zip(programs, constants, strict=True):
+        jaxpr, inside = program.jaxpr, {var: x for var, x in own.items() if var not in captured}
+        invars, names = [*captured, *jaxpr.invars], jaxpr.debug_info._replace(arg_names=None)
+        jaxpr = core.Jaxpr(list(inside), invars, jaxpr.outvars, jaxpr.eqns, jaxpr.effects, names)
+        opened.append(core.ClosedJaxpr(jaxpr, list(inside.values())))
+    return opened, list(captured.values())
+
+
+def _stays_inside(constant: Any) -> bool:
+    return not isinstance(constant, Array) and getattr(constant, "size", np.inf) <= _LARGEST_INSIDE
 
 
 @primitive.def_impl
@@ -140,8 +156,9 @@ def _on_cpu(context: Any, *args: Any, batch: Batch) -> Sequence[Any]:
         return mlir.lower_fun(batch.in_chunks if mesh is None else batch.whole)(context, *args)
     if mesh is not None and batch.extents(context.avals_in)[0] % mesh.size == 0:
         return mlir.lower_fun(functools.partial(_on_each_device, batch, mesh))(context, *args)
-    header = code.header(batch.extents(context.avals_in))
-    constants = [*code.tables, header]
+    header = code.header(batch.extents(context.avals_in), _local_devices(context.avals_in))
+    # As bytes, so that XLA does not find a pattern in them and compute it again in each call.
+    constants = [np.frombuffer(x.tobytes(), np.uint8) for x in (*code.tables, header)]
     size = code.scratch_size(len(batch.wanted), int(header[0]))
     types = [context.avals_in[k] for k in code.positions]
     types += [jax.core.ShapedArray(array.shape, array.dtype) for array in constants]
@@ -149,6 +166,12 @@ def _on_cpu(context: Any, *args: Any, batch: Batch) -> Sequence[Any]:
     context = context.replace(avals_in=types, avals_out=[*context.avals_out, scratch])
     operands = [args[k] for k in code.positions] + [mlir.ir_constant(c) for c in constants]
     return jax.ffi.ffi_lowering(code.name)(context, *operands)[:-1]
+
+
+def _local_devices(types: Sequence[Any]) -> int:
+    """How many devices of this process make a call with operands of these types."""
+    devices = max((t.sharding.mesh.size for t in types), default=1)
+    return min(devices, jax.local_device_count(backend="cpu")) if devices > 1 else 1
 
 
 def _on_each_device(batch: Batch, mesh: AbstractMesh, *args: Array) -> list[Array]:

@@ -12,7 +12,7 @@ from jopt.native.contraction import contract
 from jopt.native.fusion import Fusion, is_contiguous
 from jopt.native.graph import Graph, Node, Region, UnsupportedError
 from jopt.native.schedule import Assignment, Step, schedule, work, workload
-from jopt.native.target import Target
+from jopt.native.target import Target, cores
 from jopt.native.translation import translate
 from jopt.native.zeros import zero_rows
 
@@ -27,6 +27,9 @@ _LARGEST_ON_LANES = 2**13
 # Beyond these, XLA's threads and BLAS serve better: the entries of an array that one instance has,
 # of one that it shares, and the multiplications in a product of matrices or a factorization.
 _LARGEST_OWN, _LARGEST_SHARED, _LARGEST_PRODUCT = 2**16, 2**22, 2**22
+# XLA does about twice a kernel's work on long arrays, which a few threads do not make up for. So
+# any array may have this many entries, divided by the square of the number of cores.
+_LARGEST_ON_ONE_CORE = 2**26
 # Beside sequential loops threads gain little, so an instance's arrays, its products and its
 # factorizations may be so many times as large.
 _SEQUENTIAL = 32, 4, 1024
@@ -151,8 +154,9 @@ def _weighted(region: Region, fusion: Fusion, rarity: int) -> Iterator[tuple[Nod
 
 
 def _check_size(weighted: Sequence[tuple[Node, int]], slack: tuple[int, int, int]) -> None:
+    least = _LARGEST_ON_ONE_CORE // cores() ** 2
     for node, rarity in weighted:
-        limit = _LARGEST_OWN * slack[0] if node.varying else _LARGEST_SHARED
+        limit = max(_LARGEST_OWN * slack[0] if node.varying else _LARGEST_SHARED, least)
         if node.size > limit * rarity:
             raise UnsupportedError(f"XLA is faster on an array of {node.size:,} entries")
         products = 0.0

@@ -74,7 +74,7 @@ def _of_call(eqn: Any) -> Iterator[Route]:
         yield Route(batch.name, False, 0, str(error))
         yield from _within(batch.plain.jaxpr)
         return
-    reason = "one instance fills the vector unit" if batch.depth else "it is one small problem"
+    reason = "one instance fills the vector unit" if batch.depth else "it is one problem"
     yield Route(
         batch.name, True, width, reason if width == 1 else "it is a batch of small problems"
     )

@@ -1,6 +1,7 @@
 """The machine that kernels are compiled for."""
 
 import functools
+import os
 from typing import NamedTuple
 
 from jopt.native.graph import UnsupportedError
@@ -55,3 +56,8 @@ def host() -> Target:
     except RuntimeError:
         features = ""
     return Target(triple, binding.get_host_cpu_name(), features)
+
+
+def cores() -> int:
+    """The number of cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -14,6 +14,7 @@ import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jopt
+from jopt.native import build, target
 
 pytestmark = pytest.mark.slow
 
@@ -29,6 +30,20 @@ def mesh_of(kind):
 def argmin(d, w=1.0):
     """The answer is w · ln d."""
     return jopt.minimize(lambda x: w * jnp.exp(x / w) - d * x, 0.0).x
+
+
+def test_devices_share_the_cores(monkeypatch):
+    workers, scratch_size = [], build.Kernel.scratch_size
+
+    def note(code, results, count):
+        workers.append(count)
+        return scratch_size(code, results, count)
+
+    monkeypatch.setattr(target, "cores", lambda: 6)
+    monkeypatch.setattr(build.Kernel, "scratch_size", note)
+    data = np.linspace(1, 3, 50_000)
+    np.testing.assert_array_equal(jopt.sharded_vmap(argmin)(data), jax.vmap(argmin)(data))
+    assert workers == [3, 6]
 
 
 def test_sharded_vmap_equals_vmap_with_gradients_and_an_odd_size():

@@ -13,7 +13,7 @@ import pytest
 from jax import lax
 
 import jopt
-from jopt.native import build, instances, interface, kernel, linking, target
+from jopt.native import build, instances, interface, kernel, linking, plan, target
 from jopt.native.call import primitive
 
 STARTS = np.random.default_rng(0).uniform(-1.5, 1.5, (203, 4))
@@ -127,7 +127,7 @@ def test_the_plain_form_serves_derivatives_and_accelerators():
         assert "while" not in text
 
 
-def test_the_route_and_its_reason():
+def test_the_route_and_its_reason(monkeypatch):
     def route(objective, n, **options):
         one = lambda x: jopt.minimize(objective, x, **options).x  # noqa: E731
         return jopt.routes(jax.vmap(one), np.ones((9, n)))[0]
@@ -135,6 +135,9 @@ def test_the_route_and_its_reason():
     assert route(rosenbrock, 4)[:2] == ("BFGS", True)
     assert route(rosenbrock, 4).lanes >= 4
     assert route(rosenbrock, 150, solver=jopt.BFGS()).lanes == 1
+    monkeypatch.setattr(plan, "cores", lambda: 2)
+    assert route(rosenbrock, 10**5).native
+    monkeypatch.setattr(plan, "cores", lambda: 64)
     assert "entries" in route(rosenbrock, 10**5).reason
     with jopt.use_native(False):
         assert route(rosenbrock, 4) == ("BFGS", False, 0, "the native route is turned off")
