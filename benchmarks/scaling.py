@@ -78,15 +78,15 @@ def _alone(mapped):
 
 
 def growth():
-    """Time and working memory per instance as the batch grows tenfold."""
-    for build in (rosenbrock.build, qp.build):
-        for size in (1000, 10_000):
+    """Time per instance, and memory besides data and answers, as the batch grows tenfold."""
+    for build, first in ((rosenbrock.build, 1000), (qp.build, 1000), (peaks.build, 100_000)):
+        for size in (first, 10 * first):
             batch = build(size=size)
             inputs = jax.device_put(batch.inputs)
             compiled = jax.jit(batch.entries[0].run).lower(*inputs).compile()
             (seconds,) = medians([(compiled, *inputs)], 3)
-            memory = compiled.memory_analysis().temp_size_in_bytes / size
-            print(f"- {batch.title}: {1e6 * seconds / size:.1f} µs and {memory:,.0f} bytes each")
+            memory = compiled.memory_analysis().temp_size_in_bytes
+            print(f"- {batch.title}: {1e6 * seconds / size:.2f} µs each, {memory:,} bytes in all")
 
 
 def stragglers():
