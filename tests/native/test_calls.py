@@ -246,7 +246,9 @@ try:
 except KeyboardInterrupt:
     print("interrupted")
 """
-    with subprocess.Popen([sys.executable, "-c", code], stdout=subprocess.PIPE, text=True) as run:
+    # With the suite's settings, glibc would take thousands of calls to fill its threads' caches.
+    command, env = [sys.executable, "-c", code], os.environ | {"GLIBC_TUNABLES": ""}
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=env) as run:
         growth = int(run.stdout.readline())
         run.send_signal(signal.SIGINT)
         assert run.communicate(timeout=60)[0] == "interrupted\n"
