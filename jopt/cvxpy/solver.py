@@ -61,6 +61,11 @@ class Solver(Interface):
             values = [jnp.asarray(np.ravel(value, "F"), dtype) for value in data["values"]]
             found = jax.device_get(solve(family(values, dtype), **options))
             value = float(found.value + np.asarray(family.offset(values, dtype))[0])
+        if found.status == Status.NONFINITE:
+            raise ValueError(
+                "The problem's data holds a NaN, or an infinity outside a limit. Check the "
+                "constants and the parameters' values."
+            )
         duals = found.certificate.farkas if found.status == Status.INFEASIBLE else found.duals
         z = None if data["tensors"].integers.any() else _stacked(duals)[: family.rows]
         seconds = time.perf_counter() - began

@@ -45,3 +45,9 @@ def test_values_duals_statuses_and_statistics():
     limit.value = -1
     assert problem.solve(solver=jopt.cvxpy.Solver()) == -np.inf
     assert problem.status == "infeasible" and x.value is None
+
+
+def test_broken_data_is_named():
+    x = cp.Variable(2, nonneg=True)
+    with pytest.raises(ValueError, match="NaN"):
+        cp.Problem(cp.Minimize(cp.sum(x)), [x[0] + 2 * x[1] <= np.nan]).solve(jopt.cvxpy.Solver())
