@@ -55,6 +55,7 @@ def scores(title, results):
 
     The ratio is of geometric means, shifted by 10 ms, over the problems that both solve.
     """
+    results = {who: tried for who, tried in results.items() if tried}
     times = [{k: s for k, (word, s) in r.items() if word == "solved"} for r in results.values()]
     rows = []
     for (who, tried), solved in zip(results.items(), times, strict=True):
@@ -77,6 +78,7 @@ def report_files(name, options, solver, peers):
         runs = {"jopt": timed(with_jopt, problem, solver)}
         if entry["name"] not in options.alone:
             runs |= {peer: timed(run, program) for peer, run in peers.items()}
+        runs = {who: run for who, run in runs.items() if run[0] is not None}
         for who, (answer, seconds) in runs.items():
             results[who][entry["name"]] = verdict(program, answer, entry), seconds
         cells = ("{} {}, {:.3g} s".format(who, *results[who][entry["name"]]) for who in runs)
