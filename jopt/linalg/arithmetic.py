@@ -12,6 +12,9 @@ from jopt.core.record import PyTree
 
 T = TypeVar("T")
 
+# More exact sines than this cost as much as many steps: XLA computes them anew for each reader.
+_MANY_SINES = 2**12
+
 
 def eps(array: Array) -> float:
     """The rounding unit of the array's dtype."""
@@ -60,8 +63,21 @@ def safe_norm(array: Array, axis: int | None = None) -> Array:
 def irregular(like: Array, seed: Array | int) -> Array:
     """A fixed vector that no structure in a problem cancels; its magnitudes lie in [½, 1]."""
     angle = 100 * jnp.sqrt(jnp.asarray(seed, like.dtype) + 2.5)
+    if like.size > _MANY_SINES:
+        wave = _rough_sines(angle, like.size)
+        return (wave + jnp.where(wave < 0, -1, 1)) / 2
     wave = jnp.sin(angle * jnp.arange(1, like.size + 1, dtype=like.dtype))
     return (wave + jnp.sign(wave)) / 2
+
+
+def _rough_sines(angle: Array, count: int) -> Array:
+    """The sines of an angle's first multiples to three digits, by a parabola and its square."""
+    # In units of 2⁻³² turns, integers drop whole turns as they overflow. An odd step never repeats.
+    step = 2 * (angle / (2 * np.pi) % 1 * 2.0**31).astype(jnp.uint32) + 1
+    phases = lax.bitcast_convert_type(step * jnp.arange(1, count + 1, dtype=jnp.uint32), jnp.int32)
+    half_turns = phases.astype(angle.dtype) * 2.0**-31
+    parabola = 4 * half_turns * (1 - jnp.abs(half_turns))
+    return parabola * (0.775 + 0.225 * jnp.abs(parabola))
 
 
 def sqrt(square: Array) -> Array:
