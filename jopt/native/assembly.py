@@ -284,6 +284,7 @@ class Function:
         carried: Sequence[Value] = (),
     ) -> list[Value]:
         """Run the body at 0, `step`, … below `stop`, at least once, and return what it carries."""
+        assert isinstance(stop, Value) or stop > 0
         head, end, depth = self.name(), self.name(), len(self._scopes)
         first = [constant(0), *carried]
         phis = [Value("%" + self.name(), x.kind, x.width, depth) for x in first]
@@ -292,7 +293,7 @@ class Function:
         last = [self.binary("add", phis[0], step)]
         last += [self.widen(x, phi.width) for x, phi in zip(results, phis[1:], strict=True)]
         # With a test for equality, LLVM counts in the offset of an array and saves a register.
-        exact = isinstance(stop, int) and stop > 0 and stop % step == 0
+        exact = isinstance(stop, int) and stop % step == 0
         self.jump(head, self.binary("icmp ne" if exact else "icmp slt", last[0], stop), end)
         self._scopes.pop()
         outer = self._scopes[-1]

@@ -262,9 +262,8 @@ class Nests:
                     totals = over((*at, self._fixed(start, extent, k == axis)), totals)
                 return totals
 
-            stride = step * (
-                self._copies(trips, cost) if independent and k == len(shape) - 1 else 1
-            )
+            innermost, full = k == len(shape) - 1, [*trips[:k], extent // step]
+            stride = step * (self._copies(full, cost) if independent and innermost else 1)
 
             def one(start: Value, totals: list[Value]) -> list[Value]:
                 if stride == step:
@@ -284,7 +283,7 @@ class Nests:
         return over((), list(carried))
 
     def _copies(self, trips: Sequence[int], cost: int) -> int:
-        """How many independent entries one turn of an innermost loop does."""
+        """How many independent entries one turn of an innermost loop does, of its full vectors."""
         # Long chains of dependent operations keep the processor busy only side by side.
         if self._hot and cost >= _LONG_CHAIN and math.prod(trips) * cost >= _HEAVY:
             most = self._target.registers // _CHAIN_REGISTERS if self._steady else 2

@@ -12,7 +12,7 @@ from jax import lax
 from jopt.native import kernel
 
 DTYPES = [*map(np.dtype, "dddffiibhBHI?"), np.dtype(np.int64), np.dtype(np.uint64)]
-EXTENTS = [0, 1, 1, 2, 2, 3, 3, 3, 4, 5, 5, 8, 8, 9, 17, 37]
+EXTENTS = [0, 1, 1, 2, 2, 3, 3, 3, 4, 5, 5, 8, 8, 9, 15, 17, 31, 37]
 MODES = ["clip", "fill"]
 
 

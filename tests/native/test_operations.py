@@ -181,3 +181,23 @@ def test_factorizations_give_what_xla_gives(n, dtype, monkeypatch):
         ):
             np.testing.assert_allclose(a, b, tol, tol, err_msg=f"{k} {path}")
     assert np.isnan(batch[-2][3]).all()
+
+
+@pytest.mark.parametrize(("first", "dtype"), [(1, np.float64), (36, np.float32)])
+def test_loops_of_every_length_do_each_entry_once(first, dtype):
+    def iterate(x):
+        def step(_, x):
+            return 2 * x + jnp.sum(x, axis=0) - jnp.max(x, axis=1, keepdims=True)
+
+        return lax.fori_loop(0, 2, step, x)
+
+    def everything(arrays):
+        return [iterate(x) for x in arrays]
+
+    rng = np.random.default_rng(0)
+    arrays = [rng.integers(-9, 9, (68 - n % 5, n)).astype(dtype) for n in range(first, first + 35)]
+    results = jax.jit(kernel(everything, everything))(arrays)
+    for got, x in zip(results, arrays, strict=True):
+        for _ in range(2):
+            x = 2 * x + x.sum(0) - x.max(1, keepdims=True)
+        np.testing.assert_array_equal(got, x)
