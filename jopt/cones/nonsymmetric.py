@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array, lax
 
 from jopt.core import control
-from jopt.linalg.arithmetic import divide, dot, eps, finite_part, max_norm
+from jopt.linalg.arithmetic import divide, dot, eps, max_norm
 from jopt.linalg.scaling import power_of_two
+from jopt.linalg.spectral import eigh
 from jopt.problems.conic.cone import Cone, Pair
 from jopt.problems.conic.scalings import ConeScaling, Explicit, active_weight
 
@@ -89,7 +90,7 @@ class Nonsymmetric(Cone):
 
     def _active_scaling(self, vector: Array, regularization: float) -> ConeScaling:
         jacobian = -jax.jacfwd(lambda v: self._split(v)[1])(vector)
-        slopes, vectors = jnp.linalg.eigh(finite_part(jacobian))
+        slopes, vectors = eigh(jacobian)
         return Explicit(active_weight(slopes, regularization)[:, None] * vectors.T)
 
 

@@ -7,8 +7,9 @@ import numpy as np
 from jax import Array, lax
 
 from jopt.core.record import UserInput, static
-from jopt.linalg.arithmetic import divide, eps, finite_part
-from jopt.linalg.spectral import positive_part
+from jopt.linalg.arithmetic import divide, eps
+from jopt.linalg.spectral import eigh, positive_part
+from jopt.native import kernel
 from jopt.problems.conic.cone import Cone, Pair, check_count
 from jopt.problems.conic.scalings import ConeScaling, Congruence, active_weight, pack, unpack
 
@@ -78,7 +79,7 @@ class PSD(Cone):
         # Near the central path the product of the factors is well conditioned, and may be squared.
         dual = _root(z).T
         product = dual @ _root(s)
-        squares, vectors = jnp.linalg.eigh(finite_part(product @ product.T))
+        squares, vectors = eigh(product @ product.T)
         values = jnp.sqrt(jnp.maximum(squares, eps(s) * squares[-1]))
         factor = lax.rsqrt(values)[:, None] * (vectors.T @ dual)
         return Congruence(factor, jnp.ones_like(factor)), pack(_diagonal(values))
@@ -91,17 +92,18 @@ class PSD(Cone):
     def _rate(self, point: Pair, step: Pair) -> Array:
         weights = lax.rsqrt(jnp.diagonal(unpack(point.scaled_s)))
         changes = weights[:, None] * weights * unpack(jnp.stack([step.scaled_s, step.scaled_z]))
-        return -jnp.min(jnp.linalg.eigvalsh(finite_part(changes)))
+        return -jnp.min(eigh(changes)[0])
 
     def _active_scaling(self, vector: Array, regularization: float) -> ConeScaling:
-        values, vectors = jnp.linalg.eigh(finite_part(unpack(vector)))
+        values, vectors = eigh(unpack(vector))
         below, sizes = jnp.maximum(-values, 0), jnp.abs(values)
         slopes = divide(below[:, None] + below, sizes[:, None] + sizes, 0.5)
         return Congruence(vectors.T, active_weight(slopes, regularization))
 
 
 def _root(vector: Array) -> Array:
-    return lax.linalg.cholesky(unpack(vector))
+    """The Cholesky factor, by a kernel for the reason that `eigh` has."""
+    return kernel(lax.linalg.cholesky, lax.linalg.cholesky)(unpack(vector))
 
 
 def _diagonal(values: Array) -> Array:

@@ -10,12 +10,22 @@ from jax import Array, lax
 
 from jopt.core.modes import library_modes
 from jopt.linalg.arithmetic import all_finite, divide, eps, finite_part
+from jopt.native import kernel
+
+
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """The eigenvalues and eigenvectors of a matrix's finite part, by a kernel at any size.
+
+    XLA's own call for a stack of matrices blocks a CPU thread until others are free. When every
+    thread makes such a call at once, they wait for ever.
+    """
+    return kernel(jnp.linalg.eigh, jnp.linalg.eigh, name="eigenvalues")(finite_part(matrix))
 
 
 @jax.custom_jvp
 def positive_part(matrix: Array) -> Array:
     """A symmetric matrix with its negative eigenvalues set to zero."""
-    values, vectors = jnp.linalg.eigh(finite_part(matrix))
+    values, vectors = eigh(matrix)
     result = (vectors * jnp.maximum(values, 0)) @ vectors.T
     return jnp.where(all_finite(matrix), (result + result.T) / 2, jnp.nan)
 
@@ -27,7 +37,7 @@ def _positive_part_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[A
     (matrix,), (change,) = primals, tangents
     result = positive_part(matrix)
     absolute = 2 * result - matrix
-    values, vectors = jnp.linalg.eigh(finite_part(lax.stop_gradient(matrix)))
+    values, vectors = eigh(lax.stop_gradient(matrix))
     sums = jnp.abs(values)[:, None] + jnp.abs(values)
     # A pair of eigenvalues that are zero but for rounding is at the kink, and gets slope ½.
     weights = divide(1, jnp.where(sums > 8 * len(values) * eps(sums) * jnp.max(sums), sums, 0))

@@ -1,5 +1,7 @@
 """Cone programs with planted answers, without any, and with wrong input."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -150,3 +152,16 @@ def test_public_problems(data, name, value):
 def test_wrong_input_is_named(changes, error, words):
     with pytest.raises(error, match=words):
         jopt.coneprog([3, 4], **dict(zip(("A", "b", "cones"), DISC, strict=True)) | changes)
+
+
+@pytest.mark.slow
+def test_large_blocks_make_no_batched_call_of_xlas_lapack():
+    """Two such calls at once can block both of a small machine's threads for ever."""
+    cone = cones.PSD(300)
+    A = sparse.csr_array(-np.tile(cone.pack(np.eye(300)), 2)[:, None])
+    solve = jax.jit(lambda b: jopt.coneprog([1], A, b, [cone, cone]).x)
+    assert not jopt.routes(solve, np.ones(A.shape[0]))[0].native
+    for native in True, False:
+        with jopt.use_native(native):
+            text = solve.lower(np.ones(A.shape[0])).as_text()
+        assert bool(re.search(r"custom_call @lapack_.*300x300", text)) != native
