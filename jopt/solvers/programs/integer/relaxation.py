@@ -194,13 +194,16 @@ def relax(model: Model, iterate: SimplexIterate, tangent: Tangent) -> Relaxation
         negligible, jnp.clip(iterate.variables, iterate.lower, iterate.upper), favoured
     )
     bound = dot(reduced, corner)
-    bound = jnp.where(jnp.isnan(bound), -jnp.inf, bound)
 
-    # A proof that the box is empty must outweigh its own rounding and the terms that it neglects.
     terms = jnp.concatenate([terms, jnp.abs(multipliers)])
-    reach = jnp.minimum(jnp.abs(favoured - corner), 1 + jnp.abs(corner))
     error = _PROOF_ROUNDINGS * eps(cost) * dot(terms, jnp.abs(corner))
+    # A proof that the box is empty must outweigh its own rounding and the terms that it neglects.
+    reach = jnp.minimum(jnp.abs(favoured - corner), 1 + jnp.abs(corner))
     proven = bound > error + dot(jnp.abs(reduced), jnp.where(negligible, reach, 0))
+    # The gap allows for the usual error, but not for that of huge multipliers which cancel.
+    usual = 10 * tolerances(cost).feasible * (1 + dot(jnp.abs(cost), jnp.abs(corner[:n])))
+    bound -= jnp.where(error > usual, error, 0)
+    bound = jnp.where(jnp.isnan(bound), -jnp.inf, bound)
 
     lost = iterate.objective - bound
     close = lost <= DRIFT * tolerances(cost).feasible * (1 + jnp.abs(iterate.objective))
@@ -211,7 +214,12 @@ def relax(model: Model, iterate: SimplexIterate, tangent: Tangent) -> Relaxation
 
 
 def penalties(
-    problem: IntegerProgram, iterate: SimplexIterate, variable: Array, distances: Array
+    problem: IntegerProgram,
+    model: Model,
+    iterate: SimplexIterate,
+    relaxation: Relaxation,
+    variable: Array,
+    distances: Array,
 ) -> Array:
     """What it costs at least to move a basic variable down, and up, by the given distances.
 
@@ -227,10 +235,14 @@ def penalties(
     scale, whole = form.scale[column], (t.nonbasic < n) & problem.integrality[column]
     whole &= jnp.round(t.point * scale) == t.point * scale
     move = jnp.maximum(distances[:, None] / jnp.abs(effect), jnp.where(whole, 1 / scale, 0))
-    rate = jnp.maximum(jnp.abs(t.reduced) - DRIFT * form.cost_margin, 0)
+    checked = jnp.sign(t.reduced) * relaxation.reduced[column] / form.cost_scale
+    rate = jnp.where(t.nonbasic < n, checked, jnp.abs(t.reduced)) - DRIFT * form.cost_margin
     least = jnp.min(jnp.where(helps, jnp.where(rate > 0, rate * move, 0), jnp.inf), axis=1)
-    # The row comes from the tableau unchecked, so the result is shaded, and void for a tiny move.
+    # The result is shaded by the row's distance from the data, and void for a move of that size.
+    equation = t.equation(row)
+    residual = equation[:n] + model.combine(equation[n:])[0]
     doubt = DRIFT * tolerances(least).feasible * (1 + jnp.abs(entry(iterate.values, row)))
+    doubt += dot(jnp.abs(residual), 1 + jnp.abs(iterate.variables[:n]))
     shade = 1 - doubt * own_scale / distances
     return jnp.where((row >= 0) & (shade > 0.5), shade * form.cost_scale * least, 0)
 

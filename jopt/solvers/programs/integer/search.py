@@ -170,7 +170,7 @@ def advance(problem: IntegerProgram, search: Search, gap: Scalar) -> Search:
     outcome, splits = search.iterate.outcome, jnp.any(candidates.possible)
     solved = splits & relaxation.confirmed & (outcome == Status.SUCCESS)
     cuts = solved & search.rounds.open & (search.nodes == 0) & (parent.bound < search.best.cutoff)
-    search, near, far = _branch(problem, search, parent, candidates, solved & ~cuts)
+    search, near, far = _branch(problem, search, relaxation, parent, candidates, solved & ~cuts)
 
     # A node that the tableau can neither close nor split gets a second try from a fresh one.
     # Times a big coefficient, an integer's slight excess over its bound may have spoiled a point.
@@ -239,14 +239,20 @@ def _dive(
 
 
 def _branch(
-    problem: IntegerProgram, search: Search, parent: Node, candidates: Candidates, solved: Array
+    problem: IntegerProgram,
+    search: Search,
+    relaxation: Relaxation,
+    parent: Node,
+    candidates: Candidates,
+    solved: Array,
 ) -> tuple[Search, Node, Node]:
     """The child to plunge into and the other. A node that cannot be split is its own child."""
     best, trials = search.best, untried(candidates, search.costs)
     if search.effort.looks_ahead:
         search, trials = _try_children(problem, search, parent, candidates, trials, solved)
     variable, rises = choose(parent, candidates, trials.gains, best.found)
-    extra = relaxations.penalties(problem, search.iterate, variable, candidates.distances(variable))
+    given = search.model(problem), search.iterate, relaxation
+    extra = relaxations.penalties(problem, *given, variable, candidates.distances(variable))
     values = jnp.maximum(parent.parent + jnp.where(solved, extra, 0), trials.bounds[:, variable])
     bounds = jnp.maximum(parent.bound, problem.lattice.lift(values))
     rises = jnp.where(jnp.max(bounds) < best.cutoff, rises, bounds[1] < bounds[0])

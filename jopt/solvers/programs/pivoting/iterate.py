@@ -304,8 +304,7 @@ def proof(iterate: SimplexIterate) -> Array:
     """After `INFEASIBLE`, costs by variable that sum to zero but are positive within the bounds."""
     t, row = iterate.tableau, iterate.pivot_index
     sign = jnp.where(iterate.values[row] < iterate.lower[t.basic[row]], 1, -1)
-    own = jnp.where(jnp.arange(t.basic.size) == row, sign, 0)
-    return t.gather(-sign * t.matrix[row], own.astype(t.matrix.dtype))
+    return sign * t.equation(row)
 
 
 def free_edge(iterate: SimplexIterate) -> Array:

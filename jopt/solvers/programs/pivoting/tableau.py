@@ -56,6 +56,11 @@ class Tableau(Record):
         by_row = 0 if on_rows is None else on_rows[jnp.maximum(self.place - n, 0)]
         return jnp.where(self.place < n, by_column, by_row)
 
+    def equation(self, row: Array) -> Array:
+        """A row as coefficients on every variable, 1 on its basic one, whose terms sum to zero."""
+        own = (jnp.arange(self.basic.size) == row).astype(self.matrix.dtype)
+        return self.gather(-entry(self.matrix, row), own)
+
     def basic_values(self, earlier: Array, moved: Array, rows: Array | bool = True) -> Array:
         """`matrix @ point`, given the flagged `rows` of it before the `moved` columns changed."""
 

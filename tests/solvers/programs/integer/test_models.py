@@ -43,6 +43,15 @@ def test_the_optimum_is_proved_and_no_bound_passes_it(solve, family):
             assert solve(p, max_steps=nodes).state.bound <= best + accuracy * abs(best)
 
 
+def test_a_drifted_tableau_closes_no_node(solve):
+    """Rows in odd units make the entries inexact. A whole objective magnifies a bound's error."""
+    for seed in range(100, 160):
+        p = models.set_cover(np.random.default_rng(seed))
+        units = 10 ** np.random.default_rng(seed + 7).uniform(-2, 2, p.b_ub.size)
+        solution = solve(p._replace(A_ub=units[:, None] * p.A_ub, b_ub=units * p.b_ub))
+        assert solution.success and solution.value == pytest.approx(by_highs(p)[1])
+
+
 @pytest.mark.parametrize("family", [models.lot_sizing, models.network_design])
 def test_cuts_close_most_of_the_gap_of_fixed_charges(solve, family):
     roots = [(solve(p, max_steps=1).state, best) for p, best in instances(family)]

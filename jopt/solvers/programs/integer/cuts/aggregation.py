@@ -93,8 +93,7 @@ def structure_at(model: Model, point: Point, seed: Array) -> Structure:
 
 def tableau_row(point: Point, tableau: Tableau, i: Array) -> Combination:
     """The combination that expresses a basic variable in the nonbasic ones."""
-    own = (jnp.arange(tableau.basic.size) == i).astype(tableau.matrix.dtype)
-    multipliers = tableau.gather(-entry(tableau.matrix, i), own)[tableau.point.size :]
+    multipliers = tableau.equation(i)[tableau.point.size :]
     rounding = Rounding(point.nearer_upper, point.grid[tableau.basic[i]])
     return Combination(multipliers, rounding, jnp.asarray(True))
 
