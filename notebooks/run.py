@@ -8,7 +8,8 @@ from nbclient import NotebookClient
 
 
 def run(path):
-    NotebookClient(nbformat.read(path, as_version=4), timeout=600).execute()
+    folder = {"metadata": {"path": path.parent}}
+    NotebookClient(nbformat.read(path, as_version=4), timeout=600, resources=folder).execute()
     return path.name
 
 
