@@ -26,8 +26,9 @@ from jopt.solvers.programs.state import ProgramState, first_fields
 # A dive among binaries is at most n deep, and half the store is kept for it. A few general
 # integers can go far deeper, and their nodes are small; a huge problem's store is capped.
 _SLOTS_PER_VARIABLE = 4
-_LEAST_ENTRIES = {False: 2**12, True: 2**19}
-_MOST_ENTRIES = 2**24
+_LEAST_ENTRIES, _MOST_ENTRIES = 2**12, 2**24
+# A thorough search has more slots while they are cheap, to go on longer by the best bound.
+_THOROUGH_SLOTS_PER_VARIABLE, _THOROUGH_ENTRIES = 32, 2**20
 # With fewer rows and columns than this, a plain search mostly ends before the code of a thorough
 # one has been compiled, and a batch of them can run side by side.
 _THOROUGH_FROM = 100
@@ -168,7 +169,9 @@ class BranchAndBound(Solver[IntegerProgram, BranchAndBoundState]):
         n, eq, ub = shape_of(problem)
         size, linear = n + eq + ub, problem.P is None
         thorough = linear and size >= _THOROUGH_FROM if self.thorough is None else self.thorough
-        usual = max(_SLOTS_PER_VARIABLE * n, _LEAST_ENTRIES[thorough] // (2 * n))
+        usual = max(_SLOTS_PER_VARIABLE * n, _LEAST_ENTRIES // (2 * n))
+        if thorough:
+            usual = max(usual, min(_THOROUGH_SLOTS_PER_VARIABLE * n, _THOROUGH_ENTRIES // (2 * n)))
         return Effort(
             # One slot more than the capacity holds the node that overfills the store.
             slots=(self.capacity or min(usual, _MOST_ENTRIES // (2 * n))) + 1,

@@ -22,8 +22,6 @@ from jopt.solvers.programs.pivoting.tableau import Tableau
 
 # A row with more slack than this, in the form's units, hardly ever leads to a violated cut.
 _MOST_SLACK = 0.5
-# Ties between rows and between columns are broken anew in each round, by this much.
-_JITTER = 0.1
 
 
 class Structure(NamedTuple):
@@ -34,9 +32,9 @@ class Structure(NamedTuple):
         entry: Its coefficient there; zero if it has none.
         switch: The integer of that row.
         slack: Its distance from that bound.
-        tight: Which of the program's own rows may be combined.
+        tight: Which rows may be combined. Cuts are among them, so a path grows with each round.
         inner: For a continuous variable in several of them, its distance from all its bounds.
-        jitter: For each variable, a factor near 1.
+        jitter: For each variable, a factor between 1 and 2, so that each round tries other paths.
     """
 
     row: Array
@@ -84,9 +82,12 @@ def structure_at(model: Model, point: Point, seed: Array) -> Structure:
     row = jnp.zeros_like(index).at[flow].max(nearest)
 
     tight = (slacks <= _MOST_SLACK) & ~(bounding & point.binary[switch])
-    (rows,) = model.column_totals(lambda a, y: ((a != 0) * y,), tight, jnp.ones_like(slacks))
+    tight = jnp.concatenate([tight, ~is_fractional(point.distances[n + m :])])
+    (rows,) = model.column_totals(
+        lambda a, y: ((a != 0) * y,), tight, jnp.ones_like(point.grid[n:])
+    )
     inner = jnp.where(flows & (rows > 1), jnp.minimum(point.distances[:n], slack), 0)
-    jitter = 1 + _JITTER * scatter(jnp.arange(point.grid.size) + seed * n, slack.dtype)
+    jitter = scatter(jnp.arange(point.grid.size) + seed * n, slack.dtype)
     entries = jnp.where(slack < jnp.inf, entries[row], 0)
     return Structure(row, entries, switch[row], slack, tight, inner, jitter)
 
@@ -134,13 +135,13 @@ def start_path(model: Model, i: Array, sign: Array) -> Path:
 
 def extend_path(model: Model, point: Point, at: Structure, path: Path) -> Path:
     """Add the tightest row that cancels the continuous variable farthest from its bounds."""
-    A, n, m = model.form.A, at.row.size, model.own
+    A, n = model.form.A, at.row.size
     smallest = tolerances(A).doubtful
     present = jnp.abs(path.total) > smallest * max_norm(path.total)
     j = jnp.argmax(jnp.where(present, at.inner * at.jitter[:n], -1))
-    column = column_of(A, j)[:m]
-    able = at.tight & (path.multipliers[:m] == 0) & (jnp.abs(column) > smallest)
-    slack = (point.distances[n : n + m] + smallest) * at.jitter[n : n + m] / jnp.abs(column)
+    column = column_of(A, j)
+    able = at.tight & (path.multipliers == 0) & (jnp.abs(column) > smallest)
+    slack = (point.distances[n:] + smallest) * at.jitter[n:] / jnp.abs(column)
     i = jnp.argmin(jnp.where(able, slack, jnp.inf))
     added = start_path(model, i, -divide(path.total[j], column[i]))
     total = jnp.where(jnp.arange(n) == j, 0, path.total + added.total)

@@ -80,8 +80,8 @@ class Shortlist(NamedTuple):
         zeros = jnp.zeros(size, like.dtype)
         return Shortlist(jnp.zeros((size, like.size), like.dtype), zeros, zeros)
 
-    def offer(self, model: Model, point: Point, cut: Inequality) -> tuple["Shortlist", Array]:
-        """Put a cut in the place of the worst one if it is better. Also says if it is usable."""
+    def offer(self, model: Model, point: Point, cut: Inequality) -> "Shortlist":
+        """Put a cut in the place of the worst one if it is better."""
         row, limit, merit = _made_safe(model, point, cut)
         worst = jnp.argmin(self.merits)
 
@@ -89,7 +89,7 @@ class Shortlist(NamedTuple):
             pairs = zip(old, (row, limit, merit), strict=True)
             return Shortlist(*(put(array, worst, new) for array, new in pairs))
 
-        return control.when(merit > self.merits[worst], enter, self), merit > 0
+        return control.when(merit > self.merits[worst], enter, self)
 
 
 def substitute_rows(model: Model, point: Point, own: Array, on_rows: Array) -> tuple[Array, Array]:

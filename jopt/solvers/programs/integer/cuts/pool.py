@@ -19,7 +19,7 @@ from jopt.solvers.programs.pivoting.form import Form, tolerances
 from jopt.solvers.programs.pivoting.iterate import SimplexIterate
 
 # The rounds end after so many in a row that together add less than this share to the gain.
-_PATIENCE, _LEAST_PROGRESS = 4, 0.01
+_PATIENCE, _LEAST_PROGRESS = 4, 0.002
 # Errors grow with each generation of cuts that is derived from the last.
 _MOST_ROUNDS = 60
 # Comparing the cuts of a round with one another costs the square of their number.

@@ -16,9 +16,8 @@ from jopt.linalg.arithmetic import divide, dot, eps, select
 from jopt.solvers.programs.integer.branching import is_fractional
 from jopt.solvers.programs.integer.cuts.cut import ROUNDINGS, Inequality, Point, substitute_rows
 from jopt.solvers.programs.integer.model import Model
+from jopt.solvers.programs.pivoting.form import tolerances
 
-# The cut divides by f₀ and by 1 − f₀, which magnifies every error.
-LEAST_FRACTION = 0.01
 # How many integers lend their coefficient as a divisor, and are tried at their other bound.
 _TRIED = 6
 # How often the best divisor is halved.
@@ -134,7 +133,8 @@ def _rounded(point: Point, equation: Equation, rounding: Rounding) -> _Rounded:
     multiple = jnp.where(ga > 0, -down, up)
     multiple = jnp.where(multiple * (2 * ga + multiple * aa) < 0, multiple, 0)
     square = jnp.maximum(gg + multiple * (2 * ga + multiple * aa), eps(a) * gg)
-    usable = (jnp.minimum(fraction, 1 - fraction) >= LEAST_FRACTION) & (square > 0)
+    # The cut divides by f₀ and by 1 − f₀ as a pivot would. A big M makes them small.
+    usable = (jnp.minimum(fraction, 1 - fraction) >= 10 * tolerances(a).doubtful) & (square > 0)
     efficacy = jnp.where(usable & (violation > 0), violation / jnp.sqrt(square), 0)
     total = g + multiple * a
     # What is left of a cancellation is within the equation's error.

@@ -11,19 +11,16 @@ from jopt.solvers.programs.integer.cuts import aggregation
 from jopt.solvers.programs.integer.cuts.aggregation import Combination, Path, Structure
 from jopt.solvers.programs.integer.cuts.covers import lifted_cover
 from jopt.solvers.programs.integer.cuts.cut import Inequality, Point, Shortlist
-from jopt.solvers.programs.integer.cuts.rounding import (
-    LEAST_FRACTION,
-    best_rounding,
-    combine,
-    depths,
-)
+from jopt.solvers.programs.integer.cuts.rounding import best_rounding, combine, depths
 from jopt.solvers.programs.integer.model import Model
 from jopt.solvers.programs.pivoting.tableau import Tableau
 
 # What is tried for each row, in this order. A path then takes in one more row at each attempt.
 _GOMORY, _FLOW_BELOW, _FLOW_ABOVE, _PATH = range(4)
-# The most rows in a path, as in Marchand and Wolsey's procedure.
-_PATH_LENGTH = 6
+# The most rows in a path. Each of its beginnings is rounded, since the first cut may be weak.
+_PATH_LENGTH = 8
+# A row of the tableau is inexact, so one whose variable is nearer to an integer gives no cut.
+_LEAST_FRACTION = 0.01
 
 
 def separate(model: Model, point: Point, tableau: Tableau, size: int, seed: Array) -> Shortlist:
@@ -40,9 +37,10 @@ def _covers(model: Model, point: Point, at: Structure, shortlist: Shortlist) -> 
     def one(job: Array, shortlist: Shortlist) -> Shortlist:
         path = aggregation.start_path(model, job // 2, _sign(point, job % 2 == 1))
         cut, violated = lifted_cover(point, jnp.concatenate([-path.total, path.multipliers]))
-        return _offer(model, point, shortlist, cut, violated)[0]
+        return _offer(model, point, shortlist, cut, violated)
 
-    return for_each(_sides(model, at.tight & _contains(model, fractional)).ravel(), one, shortlist)
+    sides = _sides(model, at.tight[: model.own] & _contains(model, fractional))
+    return for_each(sides.ravel(), one, shortlist)
 
 
 def _roundings(
@@ -50,12 +48,11 @@ def _roundings(
 ) -> Shortlist:
     """Gomory's cuts, flow covers and the roundings of paths, which share all but their start."""
     steps = divide(point.values, point.grid)[tableau.basic]
-    gomory = jnp.abs(steps - jnp.round(steps)) >= LEAST_FRACTION
-    flows = _sides(model, at.tight & _contains(model, at.entry != 0))
-    own = jnp.concatenate([flows, jnp.tile(at.tight[:, None], (1, _PATH_LENGTH))], axis=1)
-    jobs = jnp.concatenate(
-        [gomory[:, None], jnp.pad(own, ((0, gomory.size - len(own)), (0, 0)))], 1
-    )
+    gomory = jnp.abs(steps - jnp.round(steps)) >= _LEAST_FRACTION
+    flows = _sides(model, at.tight[: model.own] & _contains(model, at.entry != 0))
+    flows = jnp.pad(flows, ((0, gomory.size - model.own), (0, 0)))
+    paths = jnp.tile(at.tight[:, None], (1, _PATH_LENGTH))
+    jobs = jnp.concatenate([gomory[:, None], flows, paths], axis=1)
 
     def combination_for(i: Array, kind: Array, path: Path) -> tuple[Combination, Path]:
         def single() -> Combination:
@@ -81,13 +78,12 @@ def _roundings(
             combination, path = combination_for(i, kind, carry[1])
             equation = combine(model, point, combination.multipliers)
 
-            def rounded(carry: tuple[Shortlist, Array]) -> tuple[Shortlist, Array]:
+            def rounded(shortlist: Shortlist) -> Shortlist:
                 cut, violated = best_rounding(point, equation, combination.rounding)
-                return _offer(model, point, carry[0], cut, violated)
+                return _offer(model, point, shortlist, cut, violated)
 
             hopeful = combination.usable & jnp.any(depths(point, equation) > 0)
-            shortlist, found = control.when(hopeful, rounded, (carry[0], jnp.asarray(False)))
-            return shortlist, path._replace(open=path.open & ~found)
+            return control.when(hopeful, rounded, carry[0]), path
 
         return control.when((kind <= _PATH) | carry[1].open, attempt, carry)
 
@@ -97,8 +93,8 @@ def _roundings(
 
 def _offer(
     model: Model, point: Point, shortlist: Shortlist, cut: Inequality, violated: Array
-) -> tuple[Shortlist, Array]:
-    return control.when(violated, lambda c: c[0].offer(model, point, cut), (shortlist, violated))
+) -> Shortlist:
+    return control.when(violated, lambda old: old.offer(model, point, cut), shortlist)
 
 
 def _contains(model: Model, flags: Array) -> Array:
