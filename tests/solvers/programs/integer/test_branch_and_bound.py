@@ -224,3 +224,18 @@ def test_bad_input_names_the_argument():
         jopt.BranchAndBound(thorough=3)
     with pytest.raises(ValueError, match="warm_start"):
         jopt.milp([1, 1], integrality=1, warm_start=[0, 0, 0])
+
+
+@pytest.mark.slow
+def test_a_known_point_is_the_first_incumbent_and_no_proof():
+    p = knapsack(0)
+
+    @jax.jit
+    def start_from(x, nodes):
+        return jopt.milp(*p[:3], bounds=(0, 1), integrality=1, warm_start=x, max_steps=nodes)
+
+    best = start_from(np.zeros(12), 5000)
+    known = start_from(best.x, 0)
+    assert known.status == Status.MAX_STEPS and known.value == best.value > known.state.bound
+    assert not start_from(np.ones(12), 0).state.found
+    assert start_from(np.ones(12), 5000).value == best.value == pytest.approx(by_enumeration(p))

@@ -2,6 +2,7 @@
 
 import functools
 
+import jax
 import numpy as np
 import pytest
 
@@ -56,3 +57,19 @@ def test_a_drifted_tableau_closes_no_node(solve):
 def test_cuts_close_most_of_the_gap_of_fixed_charges(solve, family):
     roots = [(solve(p, max_steps=1).state, best) for p, best in instances(family)]
     assert np.mean([(at.bound - at.root) / (best - at.root) for at, best in roots]) > 0.7
+
+
+@pytest.mark.parametrize("native", [True, False])
+def test_a_batch_and_its_gradient_on_either_route(native):
+    p = models.network_design(np.random.default_rng(0))
+    costs = p.c * np.random.default_rng(1).uniform(0.5, 2, (5, p.c.size))
+
+    def least(c):
+        solution = jopt.milp(c, *p[1:5], jopt.Bounds(p.lower, p.upper), integrality=p.integer)
+        return solution.value, solution
+
+    with jopt.use_native(native):
+        slopes, solutions = jax.jit(jax.vmap(jax.grad(least, has_aux=True)))(costs)
+    assert solutions.success.all()
+    np.testing.assert_allclose(solutions.value, [by_highs(p._replace(c=c))[1] for c in costs], 2e-6)
+    np.testing.assert_allclose(slopes, solutions.x, atol=1e-8)
