@@ -48,6 +48,11 @@ class Model(Record):
         n = self.form.cost.size
         return self.form.lower[n : n + self.own], self.form.upper[n : n + self.own]
 
+    @property
+    def in_pool(self) -> Array:
+        """Which variables are the values of the pool's rows."""
+        return jnp.arange(self.grid.size) >= self.form.cost.size + self.own
+
     def with_form(self, form: Form) -> "Model":
         """The model with other rows."""
         return self.replace(form=form, nonzeros=self.nonzeros and _nonzeros(form.A))

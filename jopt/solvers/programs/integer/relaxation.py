@@ -200,8 +200,8 @@ def relax(model: Model, iterate: SimplexIterate, tangent: Tangent) -> Relaxation
     # A proof that the box is empty must outweigh its own rounding and the terms that it neglects.
     reach = jnp.minimum(jnp.abs(favoured - corner), 1 + jnp.abs(corner))
     proven = bound > error + dot(jnp.abs(reduced), jnp.where(negligible, reach, 0))
-    # The gap allows for the usual error, but not for that of huge multipliers which cancel.
-    usual = 10 * tolerances(cost).feasible * (1 + dot(jnp.abs(cost), jnp.abs(corner[:n])))
+    # The estimate is a worst case, so it counts only where huge multipliers cancel.
+    usual = DRIFT * tolerances(cost).feasible * (1 + dot(jnp.abs(cost), jnp.abs(corner[:n])))
     bound -= jnp.where(error > usual, error, 0)
     bound = jnp.where(jnp.isnan(bound), -jnp.inf, bound)
 

@@ -201,6 +201,11 @@ def advance(problem: IntegerProgram, search: Search, gap: Scalar) -> Search:
     )
     if search.effort.cuts:
         search = control.when(cuts, lambda search: _cut(problem, search, parent), search)
+        spoiled = retries & ~splits & (outcome == Status.SUCCESS)
+        iterate = control.when(
+            spoiled, lambda it: _without_cuts(problem, search, it), search.iterate
+        )
+        search = search.replace(iterate=iterate)
     return _take_up(problem, search, stays, retries | diverges)
 
 
@@ -289,6 +294,19 @@ def _cut(problem: IntegerProgram, search: Search, root: Node) -> Search:
         problem, search.model(problem), search.iterate, root, search.rounds, search.root
     )
     return search.replace(own_model=model, node=root, rounds=rounds)
+
+
+def _without_cuts(
+    problem: IntegerProgram, search: Search, iterate: SimplexIterate
+) -> SimplexIterate:
+    """A cold start on the same box that ignores the pool.
+
+    A cut is relaxed by its error, so a vertex on it may lie just outside the program's own rows.
+    """
+    model = search.model(problem)
+    upper = jnp.where(model.in_pool, jnp.inf, iterate.upper)
+    origin = jnp.zeros_like(model.form.cost)
+    return relaxations.begin(problem, model.form, origin, iterate.lower, upper)
 
 
 def _take_up(problem: IntegerProgram, search: Search, rebuilds: Array, repeats: Array) -> Search:

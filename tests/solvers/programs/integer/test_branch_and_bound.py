@@ -155,7 +155,8 @@ def test_no_point_yet_is_an_infinite_value(solve):
 
 
 def test_a_wide_gap_ends_early_and_keeps_its_promise(solve):
-    p = knapsack(0)
+    # Costs with few enough digits add up exactly, in any order.
+    p = knapsack(0)._replace(c=np.round(knapsack(0).c * 2**30) / 2**30)
     solution, best = solve(p, gap=0.05), by_enumeration(p)
     assert solution.success and solution.steps < solve(p).steps
     assert 1.05 * solution.value <= solution.state.bound <= best <= solution.value

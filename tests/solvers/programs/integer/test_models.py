@@ -8,7 +8,7 @@ import pytest
 
 import jopt
 from tests.solvers.programs.integer import models
-from tests.solvers.programs.pivoting.padded import Padded, by_highs, violation
+from tests.solvers.programs.pivoting.padded import Padded, by_highs, program, violation
 
 pytestmark = pytest.mark.slow
 SEEDS = 25
@@ -51,6 +51,17 @@ def test_a_drifted_tableau_closes_no_node(solve):
         units = 10 ** np.random.default_rng(seed + 7).uniform(-2, 2, p.b_ub.size)
         solution = solve(p._replace(A_ub=units[:, None] * p.A_ub, b_ub=units * p.b_ub))
         assert solution.success and solution.value == pytest.approx(by_highs(p)[1])
+
+
+@pytest.mark.parametrize("seed", [2, 180, 241])
+def test_a_vertex_on_a_relaxed_cut_does_not_stall_the_search(solve, seed):
+    """In these units, an integer vertex breaks a row of the model by a cut's error."""
+    p, rng = models.lot_sizing(np.random.default_rng(seed)), np.random.default_rng(seed + 7)
+    ub, eq = 10 ** rng.uniform(-2, 2, p.b_ub.size), 2.0 ** rng.integers(-6, 6, p.b_eq.size)
+    unit = np.where(p.integer, 1, 2.0 ** rng.integers(-6, 6, p.c.size))
+    rows = ub[:, None] * p.A_ub * unit, ub * p.b_ub, eq[:, None] * p.A_eq * unit, eq * p.b_eq
+    solution = solve(program(p.c * unit, *rows, upper=p.upper / unit, integer=p.integer))
+    assert solution.success and solution.value == pytest.approx(by_highs(p)[1], rel=2e-5)
 
 
 @pytest.mark.parametrize("family", [models.lot_sizing, models.network_design])

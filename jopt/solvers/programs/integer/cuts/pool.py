@@ -65,8 +65,7 @@ def cut_round(
 
     lower, upper = bounds_in(model, root)
     point = Point(jnp.clip(iterate.variables, lower, upper), lower, upper, model.grid)
-    in_pool = jnp.arange(upper.size) >= n + model.own
-    slack = jnp.where(in_pool & (iterate.tableau.place >= n), upper - point.values, -1)
+    slack = jnp.where(model.in_pool & (iterate.tableau.place >= n), upper - point.values, -1)
 
     def add(carry: tuple[Form, Array]) -> tuple[Form, Array]:
         size = min(len(model.form.A) - model.own, _SHORTLIST)
@@ -76,7 +75,7 @@ def cut_round(
     # The first round also tightens the rows, which may open the way for cuts.
     going &= added | (rounds.done == 0)
     # Cuts that have not raised the bound would only slow the nodes down.
-    leaves = ~going & in_pool & ((slack >= 0) | (gain <= noise))
+    leaves = ~going & model.in_pool & ((slack >= 0) | (gain <= noise))
     form = form.replace(
         A=jnp.where(leaves[n:, None], 0, form.A), upper=jnp.where(leaves, jnp.inf, form.upper)
     )
