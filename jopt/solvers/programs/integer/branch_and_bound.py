@@ -111,6 +111,13 @@ class BranchAndBound(Solver[IntegerProgram, BranchAndBoundState]):
             raise TypeError(f"thorough must be True, False or None; it is {self.thorough!r}.")
 
     def check(self, problem: QuadraticProgram) -> None:
+        if (
+            isinstance(problem, QuadraticProgram)
+            and {"integrality", "smoothing"} <= problem.parts()
+        ):
+            raise TypeError(
+                "smoothing needs continuous variables. Leave out smoothing or integrality."
+            )
         super().check(problem)
         if problem.integrality is None:
             raise TypeError(

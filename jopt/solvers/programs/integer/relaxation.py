@@ -200,9 +200,10 @@ def relax(model: Model, iterate: SimplexIterate, tangent: Tangent) -> Relaxation
     # A proof that the box is empty must outweigh its own rounding and the terms that it neglects.
     reach = jnp.minimum(jnp.abs(favoured - corner), 1 + jnp.abs(corner))
     proven = bound > error + dot(jnp.abs(reduced), jnp.where(negligible, reach, 0))
-    # The estimate is a worst case, so it counts only where huge multipliers cancel.
+    # The estimate is a worst case, and a big M in whole numbers cancels exactly. So a bound pays
+    # for it only if it is large and cuts take part, which may be nearly parallel.
     usual = DRIFT * tolerances(cost).feasible * (1 + dot(jnp.abs(cost), jnp.abs(corner[:n])))
-    bound -= jnp.where(error > usual, error, 0)
+    bound -= jnp.where((error > usual) & jnp.any(multipliers[model.own :] != 0), error, 0)
     bound = jnp.where(jnp.isnan(bound), -jnp.inf, bound)
 
     lost = iterate.objective - bound

@@ -221,6 +221,8 @@ def test_bad_input_names_the_argument():
         jopt.milp([1], integrality=None)
     with pytest.raises(TypeError, match="needs integrality"):
         jopt.linprog([1], solver=jopt.BranchAndBound())
+    with pytest.raises(TypeError, match="smoothing needs continuous"):
+        jopt.quadprog([[1]], [1], integrality=1, smoothing=0.1)
     with pytest.raises(TypeError, match="thorough"):
         jopt.BranchAndBound(thorough=3)
     with pytest.raises(ValueError, match="warm_start"):
