@@ -125,7 +125,8 @@ def _by_svd(
     # The weak singular vectors are off by rounding over the gap, and their values by its square.
     gap = jnp.min(jnp.where(weak, values[0], values))
     least = _MARGIN * jnp.maximum(scatter, eps(scaled) ** 2 * values[0] * divide(values[0], gap))
-    real = weak & (small > least)
+    # The filler's rounding can feign a value, but none exceeds the block's own size.
+    real = weak & (jnp.minimum(small, jnp.sum(jnp.abs(block))) > least)
 
     left_weak, right_weak = left @ turn_left, turn_right @ right
     inverse = (right.T * divide(1, jnp.where(weak, 0, values))) @ left.T

@@ -92,7 +92,7 @@ def test_a_batch_sets_no_memory_aside_for_its_flat_instances():
         solver = jopt.InteriorPoint()
         return jopt.quadprog(jnp.diag(curvatures), q, bounds=(-9, 9), solver=solver).x.sum()
 
-    size, n = 60, 12
+    size, n = 6000, 12  # Enough that the workers' own memory does not count.
     curvatures = np.random.default_rng(0).uniform(1, 2, (size, n))
     curvatures[::7, 0] = 0
     compiled = jax.jit(jax.vmap(jax.grad(total))).lower(curvatures, curvatures).compile()
