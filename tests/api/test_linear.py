@@ -217,3 +217,12 @@ def test_a_sparse_matrix_and_a_start():
 def test_bad_input_is_named(call, words):
     with pytest.raises((TypeError, ValueError), match=words):
         call()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_row_that_is_met_exactly_still_has_a_derivative(dtype):
+    """Two rows balance the first unknown, and the third alone fixes the second."""
+    A = np.array([[1, 0], [1, 0], [1, 2]], dtype)
+    slopes = jax.jacobian(lambda b: jopt.lstsq(A, b, p=4).x)(np.array([0, 2, 5], dtype))
+    np.testing.assert_allclose(slopes, [[0.5, 0.5, 0], [-0.25, -0.25, 0.5]], atol=2e-3)

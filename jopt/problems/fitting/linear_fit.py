@@ -163,7 +163,14 @@ class LinearFit(Problem):
             residual = problem.residual(z)
             if 1 < self.p < math.inf:
                 residual -= noise if self.p == 2 else 0
-                return norms.gradient(jnp.where(exact, 1, residual / unit), self.p, state.smoothing)
+                slopes = norms.gradient(
+                    jnp.where(exact, 1, residual / unit), self.p, state.smoothing
+                )
+                if self.p <= 2:
+                    return slopes
+                # A row that is met has no curvature, yet must hold a direction that only it fixes.
+                lacking = jnp.maximum(eps(x) ** 0.5 * stiffest - weights, 0)
+                return slopes + lacking * (residual - found) / unit
             # At a vertex the weights pin the residuals that define it.
             change = weights * (residual - found) / unit
             if self.p == math.inf:
