@@ -45,7 +45,9 @@ def rewrite(opening, python, command):
     )
     if done.returncode == 0:
         before, _, rest = PAGE.read_text(encoding="utf-8").partition(opening)
-        parts = before + opening, done.stdout.decode().strip(), rest[rest.index(CLOSING) :]
+        # HiGHS writes some lines of its own to standard output, whatever its options.
+        figures = re.sub(r"(?m)^Highs.*\n", "", done.stdout.decode()).strip()
+        parts = before + opening, figures, rest[rest.index(CLOSING) :]
         PAGE.write_text("\n\n".join(parts), encoding="utf-8")
     return done.returncode == 0
 

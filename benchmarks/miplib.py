@@ -11,12 +11,12 @@ from typing import NamedTuple
 import highspy
 import jax
 import numpy as np
-from harness import DATA
+from harness import DATA, detail, markdown
 
 import jopt
 from jopt.linalg.sparse import to_dense
 
-ACCURACY = 1e-6
+ACCURACY, SMALL = 1e-6, 500
 # A slice of nodes should take about this share of the limit.
 SLICE_SHARE = 1 / 10
 
@@ -101,42 +101,42 @@ def describe(run):
     return f"gap {(run.value - run.bound) / max(abs(run.value), ACCURACY):.1%}"
 
 
-def report(names=(), limit=60.0, max_size=500, peers=True, clock=time.perf_counter):
+def report(names=(), limit=60.0, max_size=SMALL, peers=True, clock=time.perf_counter):
     """Print the table for the named problems, or for all with rows + columns up to `max_size`."""
     jax.config.update("jax_enable_x64", True)
     with open(DATA / "miplib" / "index.csv") as index:
         entries = list(csv.DictReader(index))
     small = [e["name"] for e in entries if int(e["rows"]) + int(e["cols"]) <= max_size]
     entries = [entry for entry in entries if entry["name"] in (names or small)]
-    print(f"**MIPLIB 3, {limit:g} s for each problem, compiling included**\n")
-    print("| problem | rows × columns | jopt | nodes | s | compile s | HiGHS | nodes | s |")
-    print("|---|---|---|--:|--:|--:|---|--:|--:|")
-    proved, false_claims = np.zeros(2, int), 0
+    runs, false_claims = {"jopt": {}, "HiGHS": {}} if peers else {"jopt": {}}, []
     for entry in entries:
-        path = DATA / "miplib" / entry["file"]
+        name, path = entry["name"], DATA / "miplib" / entry["file"]
         problem = jopt.read_mps(path)
         ours, solution, compile_seconds = with_jopt(problem, limit, clock)
-        truthful = is_truthful(problem, ours, solution, float(entry["objective"]))
-        cells = [entry["name"], f"{entry['rows']} × {entry['cols']}"]
-        cells += [describe(ours) if truthful else "FALSE CLAIM", f"{ours.nodes:,}"]
-        cells += [f"{ours.seconds:.2f}", f"{compile_seconds:.1f}"]
+        if not is_truthful(problem, ours, solution, float(entry["objective"])):
+            ours, false_claims = ours._replace(proved=False), [*false_claims, name]
+        runs["jopt"][name] = ours
         if peers:
-            theirs = with_highs(path, limit, clock)
-            cells += [describe(theirs), f"{theirs.nodes:,}", f"{theirs.seconds:.2f}"]
-        proved += [ours.proved and truthful, peers and theirs.proved]
-        false_claims += not truthful
-        print(f"| {' | '.join(cells)} |", flush=True)
+            runs["HiGHS"][name] = with_highs(path, limit, clock)
+        detail(name, f"compiled in {compile_seconds:.1f} s", *(r[name] for r in runs.values()))
         jax.clear_caches()
-    others = f", HiGHS {proved[1]}" if peers else ""
-    print(f"\nProved optimal, of {len(entries)}: jopt {proved[0]}{others}.", end=" ")
-    print(f"False claims by jopt: {false_claims}.\n")
+    lesser = [e["name"] for e in entries if int(e["rows"]) + int(e["cols"]) <= SMALL]
+    rows = []
+    for who, own in runs.items():
+        left = {name: run for name, run in own.items() if not run.proved}
+        cells = [f"{len(set(part) - left.keys())} of {len(part)}" for part in (own, lesser)]
+        cells.append(f"{np.median([run.seconds for run in own.values()]):.1f}")
+        rows.append([who, *cells, ", ".join(f"{k} ({describe(run)})" for k, run in left.items())])
+    head = [f"MIPLIB 3, {limit:g} s each", "proved", f"of size ≤ {SMALL}", "median s", "not proved"]
+    print(markdown(head, rows))
+    print(f"False claims by jopt: {', '.join(false_claims) or 'none'}.\n")
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="problems to run; the default is by size")
     parser.add_argument("--limit", type=float, default=60, help="seconds for each problem")
-    parser.add_argument("--max-size", type=int, default=500, help="the most rows + columns")
+    parser.add_argument("--max-size", type=int, default=SMALL, help="the most rows + columns")
     parser.add_argument("--no-peers", action="store_true", help="leave HiGHS out")
     parser.add_argument("--cpu-time", action="store_true", help="count CPU time, not wall time")
     options = parser.parse_args()
