@@ -234,6 +234,8 @@ def test_without_llvmlite_or_when_turned_off():
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads Linux's count of resident pages")
 def test_memory_stays_flat_and_an_interrupt_ends_a_run_of_calls():
     code = f"""{PROGRAM}
+import signal
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job starts out ignoring it.
 levels = jnp.linspace(1, 99, 300)
 def pages(calls):
     for _ in range(calls):
@@ -249,7 +251,10 @@ except KeyboardInterrupt:
     # With the suite's settings, glibc would take thousands of calls to fill its threads' caches.
     command, env = [sys.executable, "-c", code], os.environ | {"GLIBC_TUNABLES": ""}
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=env) as run:
-        growth = int(run.stdout.readline())
-        run.send_signal(signal.SIGINT)
-        assert run.communicate(timeout=60)[0] == "interrupted\n"
+        try:
+            growth = int(run.stdout.readline())
+            run.send_signal(signal.SIGINT)
+            assert run.communicate(timeout=60)[0] == "interrupted\n"
+        finally:
+            run.kill()
     assert growth < 100
