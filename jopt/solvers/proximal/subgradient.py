@@ -17,6 +17,8 @@ from jopt.solvers.options import call_as_traced, check_between, check_choice
 from jopt.tracing import Lifted, lift
 
 Rule = Literal["diminishing", "constant", "polyak"]
+# The most that a step which goes uphill may multiply the sum of squared subgradients by.
+_SURGE = 100
 
 
 class Best(Record):
@@ -151,9 +153,11 @@ class Subgradient(Solver[Minimization, SubgradientState]):
         )
         if self.step_size is not None or self.rule == "polyak":
             return moved
-        # The rule without options backs away from the edge of the objective's domain.
+        # The rule without options backs away from the edge of the objective's domain, on either
+        # side of it: one huge subgradient in the sum would shorten every later step.
+        steep = (moved.value > state.value) & (moved.squares > _SURGE * state.squares)
         cautious = state.replace(steps=moved.steps, squares=4 * state.squares)
-        return select(moved.status == Status.NONFINITE, cautious, moved)
+        return select((moved.status == Status.NONFINITE) | steep, cautious, moved)
 
     def finish(self, problem: Minimization, state: SubgradientState) -> SubgradientState:
         return state.replace(**vars(state.best))

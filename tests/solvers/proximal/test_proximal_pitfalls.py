@@ -42,6 +42,7 @@ ROWS = {
     "huge": (lambda x: 1e12 * bowl(x), [0, 0], FREE, [1, 2]),
     "offset": (lambda x: 1e8 + bowl(x), [0, 0], FREE, [1, 2]),
     "logarithm": (lambda x: 20 * x[0] - jnp.log(x[0]), [1, 0], FREE, [0.05, 0]),
+    "barrier": (lambda x: 20 * x[0] - jnp.log(x[0] + 1e-12), [1, 0], FREE, [0.05, 0]),
     "huber": (lambda x: optax.huber_loss(x[0] - 40), [0, 0], FREE, [40, 0]),
     "corner": (lambda x: 3 * x[0], [-2, 1], ([-2, 0], [5, 4]), [-2, 1]),
     "edge": (lambda x: (2 - x[0]) ** 1.5 - x[0], [0.5, 0], ([0, 0], [2, 2]), [2, 0]),
