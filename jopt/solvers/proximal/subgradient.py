@@ -37,7 +37,7 @@ class SubgradientState(State):
         best: The point of least value so far.
         origin: The starting point.
         first_value: The value there.
-        reach: The farthest distance from it so far, and at least its size.
+        reach: The farthest distance from it so far, and at first its size. A surge halves it.
         scale: The largest entry of any subgradient so far.
         squares: The sum of their squared norms.
         step_size: That of the last step.
@@ -157,7 +157,8 @@ class Subgradient(Solver[Minimization, SubgradientState]):
         # side of it: one huge subgradient in the sum would shorten every later step.
         steep = (moved.value > state.value) & (moved.squares > _SURGE * state.squares)
         cautious = state.replace(steps=moved.steps, squares=4 * state.squares)
-        return select((moved.status == Status.NONFINITE) | steep, cautious, moved)
+        moved = select(steep, state.replace(steps=moved.steps, reach=state.reach / 2), moved)
+        return select(moved.status == Status.NONFINITE, cautious, moved)
 
     def finish(self, problem: Minimization, state: SubgradientState) -> SubgradientState:
         return state.replace(**vars(state.best))
