@@ -154,17 +154,17 @@ def compare_programs(call, theirs, ours):
     if theirs.status == 4 and "unbounded or infeasible" in theirs.message and ours.status in (2, 3):
         return "agree: HiGHS says unbounded or infeasible, and jopt says which"
     if theirs.status != ours.status:
-        return "DIFFER in status"
+        return "differ in status"
     if theirs.status != 0:
         return "agree in a status without a solution"
     # HiGHS stops an integer search within this gap.
     gap = 1e-4 if np.any(call.get("integrality", 0)) else 1e-7
     if not -gap <= (ours.fun - theirs.fun) / max(1, abs(theirs.fun)) <= 1e-6:
-        return "DIFFER in value"
+        return "differ in value"
     if "ineqlin" not in theirs or not has_unique_marginals(call, theirs):
         return "agree in status and value"
     same = np.allclose(marginals(ours), marginals(theirs), rtol=1e-6, atol=1e-7)
-    return "agree in status, value and unique marginals" if same else "DIFFER in marginals"
+    return "agree in status, value and unique marginals" if same else "differ in marginals"
 
 
 def summary(name, call, result):
@@ -192,7 +192,7 @@ def compare(name, call):
     if any(raised):
         kinds = {(True, True): "agree: both raise", (True, False): "only SciPy raises"}
         detail = "; ".join(repr(r)[:150] for r in (theirs, ours) if isinstance(r, Exception))
-        return kinds.get(raised, "ONLY JOPT RAISES"), detail
+        return kinds.get(raised, "only jopt raises"), detail
     if name in ("linprog", "milp"):
         detail = f"{theirs.status}, {theirs.fun}; {ours.status}, {ours.fun}"
         return compare_programs(call, theirs, ours), detail
@@ -201,7 +201,7 @@ def compare(name, call):
     detail = f"{call.get('method')} {call.get('options', '')}: {value}; {other} {message}"
     if not (solved and also):
         failing = (
-            "ONLY JOPT FAILS" if solved else "only SciPy fails" if also else "agree: both fail"
+            "only jopt fails" if solved else "only SciPy fails" if also else "agree: both fail"
         )
         return failing, detail
     if np.shape(x) == np.shape(y) and np.allclose(x, y, rtol=1e-3, atol=1e-4):
@@ -212,7 +212,7 @@ def compare(name, call):
         return "both succeed, at different points", f"{x}; {y}"
     if abs(other - value) <= 1e-6 * max(abs(value), 1e-3):
         return "agree in the value", detail
-    return "jopt's value is lower" if other < value else "JOPT'S VALUE IS HIGHER", detail
+    return "jopt's value is lower" if other < value else "jopt's value is higher", detail
 
 
 def replay(name, calls):
