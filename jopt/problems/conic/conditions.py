@@ -17,6 +17,7 @@ from jopt.problems.conic.data import ConeData
 from jopt.problems.conic.units import as_equalities
 from jopt.problems.programs import certificates
 from jopt.problems.programs import measure as program_measure
+from jopt.problems.programs.conditions import Evidence
 from jopt.problems.programs.measure import Measure, Slack, beyond_rounding, shares
 from jopt.problems.programs.program import Units
 from jopt.problems.programs.rows import Rows
@@ -30,19 +31,11 @@ class Point(NamedTuple):
     z: Array
 
 
-class Evidence(Protocol):
+class ConeEvidence(Evidence, Protocol):
     """What the verdict reads from a solver's state."""
 
     @property
-    def x(self) -> Array: ...
-    @property
     def slack(self) -> Array: ...
-    @property
-    def status(self) -> Array: ...
-    @property
-    def duals(self) -> Duals: ...
-    @property
-    def certificate(self) -> Certificate: ...
 
 
 def measure(problem: ConeData, units: Units, point: Point) -> Measure:
@@ -71,7 +64,9 @@ def proves_unbounded(problem: ConeData, units: Units, x: Array, ray: Array) -> A
     return certificates.proves_unbounded(linear, x, ray, (excess, terms))
 
 
-def judge(problem: ConeData, units: Units, state: Evidence, tol: Array, checked: bool) -> Verdict:
+def judge(
+    problem: ConeData, units: Units, state: ConeEvidence, tol: Array, checked: bool
+) -> Verdict:
     """Measure a state's point, with its slack and multiplier projected onto their cones.
 
     A claim that there is no solution becomes `STALLED` if its certificate fails. A solver that

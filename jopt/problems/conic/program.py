@@ -30,7 +30,7 @@ class ConeProgram(ConeData):
         -5.0
     """
 
-    def judge(self, state: conditions.Evidence, tol: Array) -> Verdict:
+    def judge(self, state: conditions.ConeEvidence, tol: Array) -> Verdict:
         return conditions.judge(self, sizes_of(self).units, state, tol, checked=False)
 
     def equation(self, solution: Solution) -> Equation:
