@@ -7,10 +7,11 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jopt.core import control
 from jopt.linalg.arithmetic import entry
+from jopt.linalg.loops import put
 from jopt.linalg.sparse.storage import Sides, Storage, regularized
 from jopt.linalg.sparse.symbolic import Columns
 
@@ -32,7 +33,7 @@ def eliminate(matrix: Storage, signs: Array, share: Array, factor: Columns) -> S
 
             def one_entry(q: Array, into: Sides) -> Sides:
                 i, parts = entry(rows, q) + offset, zip(into, multiples, done.entries, strict=True)
-                return tuple(_put(w, i, entry(w, i) - m * entry(side, q)) for w, m, side in parts)
+                return tuple(put(w, i, entry(w, i) - m * entry(side, q)) for w, m, side in parts)
 
             loss = multiples[0] * entry(done.entries[0], place)
             into = _loop(place + 1, entry(starts, j + 1), one_entry, into)
@@ -42,9 +43,7 @@ def eliminate(matrix: Storage, signs: Array, share: Array, factor: Columns) -> S
         return _loop(entry(row_starts, k), entry(row_starts, k + 1), one_column, first)
 
     def with_pivot(done: Storage, k: Array, pivot: Array, terms: Array) -> Storage:
-        return done._replace(
-            diagonal=_put(done.diagonal, k, pivot), terms=_put(done.terms, k, terms)
-        )
+        return done._replace(diagonal=put(done.diagonal, k, pivot), terms=put(done.terms, k, terms))
 
     def sparse_column(
         k: Array, carry: tuple[Storage, Array, Sides]
@@ -54,18 +53,18 @@ def eliminate(matrix: Storage, signs: Array, share: Array, factor: Columns) -> S
 
         def spread(q: Array, work: Sides) -> Sides:
             pairs = zip(work, done.entries, strict=True)
-            return tuple(_put(w, entry(rows, q), entry(side, q)) for w, side in pairs)
+            return tuple(put(w, entry(rows, q), entry(side, q)) for w, side in pairs)
 
         work, pivot, terms = update(k, done, inverses, _loop(*span, spread, work), 0)
 
         def collect(q: Array, entries: Sides) -> Sides:
             pairs = zip(work, entries, strict=True)
-            return tuple(_put(side, q, entry(w, entry(rows, q))) for w, side in pairs)
+            return tuple(put(side, q, entry(w, entry(rows, q))) for w, side in pairs)
 
         done = with_pivot(
             done._replace(entries=_loop(*span, collect, done.entries)), k, pivot, terms
         )
-        return done, _put(inverses, k, 1 / regularized(pivot, terms, entry(signs, k), share)), work
+        return done, put(inverses, k, 1 / regularized(pivot, terms, entry(signs, k), share)), work
 
     def dense_column(k: Array, done: Storage) -> Storage:
         tails, pivot, terms = update(
@@ -88,7 +87,7 @@ def forward(entries: Array, rhs: Array, starts: Array, rows: Array) -> Array:
 
         def one_entry(q: Array, x: Array) -> Array:
             i = entry(rows, q)
-            return _put(x, i, entry(x, i) - known * entry(entries, q))
+            return put(x, i, entry(x, i) - known * entry(entries, q))
 
         return _loop(entry(starts, j), entry(starts, j + 1), one_entry, x)
 
@@ -104,7 +103,7 @@ def backward(entries: Array, rhs: Array, starts: Array, rows: Array) -> Array:
         def one_entry(q: Array, total: Array) -> Array:
             return total - entry(entries, q) * entry(x, entry(rows, q))
 
-        return _put(x, j, _loop(entry(starts, j), entry(starts, j + 1), one_entry, entry(x, j)))
+        return put(x, j, _loop(entry(starts, j), entry(starts, j + 1), one_entry, entry(x, j)))
 
     return _loop(0, starts.size - 1, column, rhs)
 
@@ -116,7 +115,3 @@ def _loop(start: Array | int, stop: Array | int, body: Callable[[Array, T], T], 
     # Derivatives take the route by levels, so these loops need never be reversed.
     with control.reversible(False):
         return control.while_loop(lambda c: c[0] < stop, step, (jnp.int32(start), carry))[1]
-
-
-def _put(array: Array, index: Array, value: Array) -> Array:
-    return lax.dynamic_update_slice(array, value[None], (index,), allow_negative_indices=False)
